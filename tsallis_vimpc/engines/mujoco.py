@@ -90,20 +90,20 @@ class _Costs:
 
     @torch.no_grad()
     def _call(self, name: str, time: int, *batches: Tensor) -> Tensor:
-        copies = [
-            b.clone(memory_format=torch.contiguous_format).flatten(0, -2) for b in batches
-        ]  # it may write to them
-        value = self.functions[name](*copies, *[time] * self.time_varying)
-        return returned(name, value, (len(copies[0]),)).to(copies[0].dtype).reshape(batches[0].shape[:-1])
+        count, horizon, _ = batches[0].shape
+        rows = [b.clone(memory_format=torch.contiguous_format).flatten(0, 1) for b in batches]  # it may write to them
+        if self.time_varying:
+            rows.append(torch.arange(time, time + horizon, device=rows[0].device).repeat(count))
+        value = returned(name, self.functions[name](*rows), (count * horizon,))
+        return value.to(batches[0].dtype).reshape(count, horizon)
 
     def running(self, seen: Tensor, controls: Tensor, time: int) -> Tensor:
-        if not self.time_varying:
-            return self._call("running_cost", time, seen[:, :-1], controls)
-        steps = range(controls.shape[1])
-        return torch.stack([self._call("running_cost", time + t, seen[:, t], controls[:, t]) for t in steps], 1)
+        return self._call("running_cost", time, seen[:, :-1], controls)
 
     def terminal(self, seen: Tensor, time: int) -> Tensor:
-        return self._call("terminal_cost", time, seen) if self.functions["terminal_cost"] else seen.new_zeros(len(seen))
+        if self.functions["terminal_cost"] is None:
+            return seen.new_zeros(len(seen))
+        return self._call("terminal_cost", time, seen[:, None])[:, 0]
 
 # %% ../../nbs/3_engines/21_mujoco.ipynb #cb843541
 class _Simulated(System):
@@ -146,7 +146,7 @@ class _Simulated(System):
         return seen if states.ndim == 2 else seen[0]
 
     def terminal(self, states: Tensor, time: int) -> Tensor:
-        if not self._costs.functions["terminal_cost"]:
+        if self._costs.functions["terminal_cost"] is None:
             return super().terminal(states, time)
         return self._costs.terminal(self.observe(states.nan_to_num()) if self.physics.columns else states, time)
 
@@ -159,8 +159,8 @@ class MuJoCoSystem(_Simulated):
     """A MuJoCo `model` with `running_cost(x[B, n + s], u[B, m]) -> [B]` and `terminal_cost(x) -> [B]`.
 
     `x` is `(qpos, qvel, act)` followed by the readings of the named `sensors`. A control is held for `substeps` steps
-    of the model. With `time_varying`, the costs take the step's number as their last argument. `engine` is one of
-    `ENGINES`: `threads` serves "mujoco" and `isaacgym_python` serves "isaacgym". Other keywords are those of `Spaces`.
+    of the model. With `time_varying`, the costs take a last argument `t[B]`, each row's step number. `engine` is
+    in `ENGINES`: `threads` serves "mujoco" and `isaacgym_python` serves "isaacgym". Other keywords go to `Spaces`.
     """
 
     def __init__(
@@ -186,7 +186,8 @@ class MuJoCoSystem(_Simulated):
         )
         self.model = model = load_model(model)
         self.dt = float(model.opt.timestep * substeps)
-        self.failure_hint = f"The time step of {model.opt.timestep:.3g} s may be too long for this model: shorten it, and raise substeps."
+        step = f"The time step of {model.opt.timestep:.3g} s may be too long for this model"
+        self.failure_hint = f"{step}: shorten it and raise substeps. If `diverged` is 0, check the costs for NaN."
         device = "cuda" if engine == "warp" and torch.cuda.is_available() else "cpu"
         given = {name: value for name, value in spaces.items() if value is not None}
         super().__init__(

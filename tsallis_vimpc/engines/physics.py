@@ -71,7 +71,7 @@ class MuJoCoPhysics(Physics):
         self._state = int(part.mjSTATE_QPOS) | int(part.mjSTATE_QVEL) | int(part.mjSTATE_ACT)
         self._batches: dict[int, tuple[Any, np.ndarray]] = {}
 
-    def _fresh_batch(self, starts: np.ndarray, time: float) -> Any:
+    def _fresh_batch(self, starts: np.ndarray, time: float | np.ndarray) -> Any:
         count, width = starts.shape
         if count not in self._batches:
             batch = require("mujoco.batch", "mujoco").Batch(self.model, count, min(self.threads, count))
@@ -103,6 +103,14 @@ class MuJoCoPhysics(Physics):
                 out[:, -1, n:] = last[:, self.columns]
         out[failed, 1:] = np.nan
         return torch.from_numpy(out).to(self.device)
+
+    def read(self, states: Tensor, times: np.ndarray) -> Tensor:
+        """The readings `[N, s]` of the sensors of position and velocity in `states[N, n]` at `times[N]`."""
+        batch = self._fresh_batch(states.nan_to_num().cpu().numpy(), times)
+        readings = batch.bind("sensordata")
+        with _silenced(), suppress(require("mujoco.batch", "mujoco").SimulationError):
+            batch.forward(stage=require("mujoco", "mujoco").mjtStage.mjSTAGE_VEL)
+        return torch.from_numpy(readings[:, self.columns]).to(states)
 
     def close(self) -> None:
         self._batches = {}

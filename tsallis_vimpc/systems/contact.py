@@ -25,6 +25,7 @@ class ContactTask(MuJoCoSystem):
     paper_dt: ClassVar[float]
     paper_noise_std: ClassVar[float]
     sensors: ClassVar[tuple[str, ...]] = ()
+    view: ClassVar[tuple[float, float]] = (-90, 0)  # azimuth and elevation of its pictures, in degrees
 
     def __init__(self, **options: Any) -> None:
         mujoco, self.choices = require("mujoco", "mujoco"), choices(self.name)
