@@ -29,9 +29,12 @@ class Sampler:
     def _generator(self, key: int) -> torch.Generator:
         return torch.Generator(self.device).manual_seed(key)
 
-    def normal(self, key: int, count: int, horizon: int, width: int) -> Tensor:
-        """Standard normals `[count, horizon, width]`."""
-        return torch.randn(count, horizon, width, generator=self._generator(key), dtype=self.dtype, device=self.device)
+    def normal(self, key: int, count: int, horizon: int, std: Tensor) -> Tensor:
+        """Normals `[count, horizon, m]` with mean 0 and spread `std[m]`."""
+        return (
+            torch.randn(count, horizon, len(std), generator=self._generator(key), dtype=self.dtype, device=self.device)
+            * std
+        )
 
     def choose(self, key: int, shares: Tensor, count: int, horizon: int) -> Tensor:
         """Indices `[count, horizon]`, each drawn with the probabilities `shares[L]`."""
@@ -44,9 +47,10 @@ class Sampler:
 
     def around(self, key: int, count: int, means: Tensor, which: Tensor | None, std: Tensor, bounds: Tensor) -> Tensor:
         """Normals `[count, T, m]` about their centres, with spread `std[m]`, clamped to `bounds[2, m]`."""
-        noise = self.normal(key, count, means.shape[1], means.shape[2])
-        return torch.addcmul(self.centres(means, which), noise, std).clamp_(bounds[0], bounds[1])
+        return (
+            self.normal(key, count, means.shape[1], std).add_(self.centres(means, which)).clamp_(bounds[0], bounds[1])
+        )
 
     def average(self, weights: Tensor, samples: Tensor) -> Tensor:
-        """The sums `[L, T, m]` of `samples[N, T, m]` under each row of `weights[L, N]`."""
-        return torch.tensordot(weights, samples, dims=1)
+        """The sums `[L, T, m]` of `samples[N, T, m]` under each row of `weights[L, N]`. `weights[N]` is one row."""
+        return torch.tensordot(torch.atleast_2d(weights), samples, dims=1)
