@@ -185,6 +185,7 @@ def test_figure_2_puts_its_stars_on_the_minima():
         ]
         np.testing.assert_allclose(stars, expected)
     assert axes[2].get_ylim() == pytest.approx((0.01, 100))
+    assert axes[0].get_ylim()[0] < swept["mean"].min() < swept["mean"].max() < axes[0].get_ylim()[1]
 
 
 def test_figure_3_shows_the_first_seeds_updates():
