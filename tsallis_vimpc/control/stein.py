@@ -62,13 +62,12 @@ class Stein(Policy):
 
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
         owned = torch.eye(self.size, dtype=weights.dtype, device=weights.device)[:, self.owners(len(weights))]
-        mass = owned @ weights
-        targets = self.sampler.average(owned * weights / mass[:, None], samples)
-        pulls = torch.where(mass[:, None, None] > 0, targets - belief.means, 0)
+        mass = owned @ weights[:, None]
+        pulls = self.sampler.average(torch.where(mass > 0, owned * weights / mass, weights), samples) - belief.means
         kernel, push = local_kernel(belief.means / self.unit, self.bandwidth)
         if self.correlation is not None:  # the step is the covariance times equation (1)
             push = push @ self.correlation
         steps = (kernel @ pulls.flatten(1)).view_as(pulls) + push * self.sigma
-        shares = mass / owned.sum(1).clamp(min=1)
+        shares = mass[:, 0] / owned.sum(1).clamp(min=1)
         means = torch.addcdiv(belief.means, steps, kernel.sum(1)[:, None, None], value=self.step_size)
         return Belief(means, shares / shares.sum(), belief.spreads)
