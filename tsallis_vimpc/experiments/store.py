@@ -13,6 +13,7 @@ import uuid
 import zlib
 from collections.abc import Callable, Collection
 from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -40,6 +41,11 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         temporary.unlink(missing_ok=True)
 
 # %% ../../nbs/5_experiments/07_store.ipynb #0b4f6546
+@cache
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)
+
+
 def read_json(path: Path, parse: Callable[[dict[str, Any]], Content]) -> Content | None:
     """`parse` of what `path` holds, or None if it is missing or damaged."""
     try:
@@ -50,7 +56,7 @@ def read_json(path: Path, parse: Callable[[dict[str, Any]], Content]) -> Content
     except FileNotFoundError:
         return None
     except (gzip.BadGzipFile, EOFError, zlib.error, ValueError, KeyError, TypeError) as error:
-        log.warning("%s is damaged (%s: %s). It counts as missing.", path, type(error).__name__, error)
+        _warn_once(f"{path} is damaged ({type(error).__name__}: {error}). It counts as missing.")
         return None
     raise ValueError(f"{path} has format version {version!r}, and this release reads {STORE_FORMAT}. Upgrade it.")
 

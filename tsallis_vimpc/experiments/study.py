@@ -96,19 +96,21 @@ class Study(Plan):
         """The workers that the settings ask for."""
         return Workers(self.settings.workers, self.settings.scheduler)
 
-    def fill(self, experiments: Sequence[str] = EXPERIMENTS, progress: bool = False) -> int:
+    def fill(
+        self, experiments: Sequence[str] = EXPERIMENTS, systems: Collection[str] = SYSTEMS, progress: bool = False
+    ) -> int:
         """Tune and simulate what `experiments` lack, for the systems under `simulate`. Counts the new trials."""
-        systems = self.settings.simulate
+        systems = [system for system in systems if system in self.settings.simulate]
         with self.workers() as workers:
             searches = [search for experiment in experiments for search in self.searches(experiment, systems)]
             tune(searches, workers, "Tuning" if progress else None)
             cells = {cell.spec: cell.seeds for experiment in experiments for cell in self.cells(experiment, systems)}
             return run_trials(cells, self.store, workers, "Simulating" if progress else None)
 
-    def results(self, *experiments: str) -> list[Cell]:
+    def results(self, *experiments: str, systems: Collection[str] = SYSTEMS) -> list[Cell]:
         """The cells of `experiments`, with their trials."""
-        self.fill(experiments)
-        return [self.loaded(cell) for experiment in experiments for cell in self.cells(experiment)]
+        self.fill(experiments, systems)
+        return [self.loaded(cell) for experiment in experiments for cell in self.cells(experiment, systems)]
 
     def rerun(self) -> list[tuple[Cell, Cell]]:
         """Each published cell of the systems under `rerun`: simulated now, and as it was stored."""

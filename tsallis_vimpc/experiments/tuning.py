@@ -5,6 +5,7 @@ __all__ = ['FIRST_TUNING_SEED', 'RANGES', 'search_space', 'score', 'propose', 'S
 
 # %% ../../nbs/5_experiments/09_tuning.ipynb #e0d18c02
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -44,7 +45,9 @@ def score(candidate: dict[str, Any]) -> float:
 
 def propose(space: dict[str, list[float]], history: Sequence[dict[str, Any]]) -> dict[str, float]:
     """The values to try after the candidates in `history`, to four digits."""
-    optuna = require("optuna", "paper")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # Of a progress bar that we never ask Optuna for.
+        optuna = require("optuna", "paper")
     ranges = {name: optuna.distributions.FloatDistribution(*ends, log=True) for name, ends in space.items()}
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)

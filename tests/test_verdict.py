@@ -1,0 +1,86 @@
+"""Statistics, tables and verdicts, on made-up costs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tsallis_vimpc.experiments.settings import load_settings
+from tsallis_vimpc.experiments.specs import make_spec
+from tsallis_vimpc.experiments.statistics import lead, measured
+from tsallis_vimpc.experiments.study import Cell, Plan
+from tsallis_vimpc.experiments.tables import comparison, readable, size_note
+from tsallis_vimpc.experiments.trial import Trial
+from tsallis_vimpc.experiments.verdict import cost_verdicts, sensitivity_verdicts
+
+PAPER_SIZE = load_settings("paper")
+NOISE = np.random.default_rng(0).normal(size=(2, 100))
+
+
+def with_costs(cell, costs):
+    trials = [
+        Trial(cell.spec, seed, {}, 0.0, cost, error="failed" if cost is None else None)
+        for seed, cost in enumerate(costs)
+    ]
+    return replace(cell, trials=tuple(trials))
+
+
+def cell(weighting, costs, system="planar", **changes):
+    spec = replace(make_spec(system, "gaussian", weighting, PAPER_SIZE), **changes)
+    return with_costs(Cell(spec, "published", range(len(costs))), costs)
+
+
+@pytest.mark.parametrize("n", [8, 100])
+def test_the_interval_of_a_mean_is_close_to_students(n):
+    costs = NOISE[0, :n]
+    low, high = stats.t.interval(0.95, n - 1, costs.mean(), stats.sem(costs))
+    found = measured(cell("mppi", costs), "mean", 10_000)
+    assert (found.low, found.high) == pytest.approx((low, high), abs=0.06 * (high - low))
+
+
+def test_a_lead_is_paired_by_seed_and_keeps_its_sign_for_negative_costs():
+    rival = -500 + 100 * NOISE[0]
+    found = lead(cell("tsallis", rival - 5 + 0.1 * NOISE[1]), cell("mppi", rival), "mean", 1000)
+    assert 0.9 < found.low < found.value < found.high < 1.1
+
+
+@pytest.mark.parametrize(
+    ("system", "tsallis", "changes", "expected"),
+    [
+        ("planar", 90 + NOISE[1], {}, ["reproduced", "reproduced"]),
+        ("planar", 130 + 30 * NOISE[1], {}, ["contradicted", "contradicted"]),
+        ("planar", 100 + 5 * NOISE[0, ::-1], {}, ["undecided", "undecided"]),
+        ("quadcopter", 90 + NOISE[1], {}, ["reproduced", "contradicted"]),  # The paper has MPPI's spread lower here.
+        ("planar", 90 + NOISE[1, :99], {}, ["undecided", "undecided"]),
+        ("planar", 90 + NOISE[1], {"samples": 255}, ["undecided", "undecided"]),
+        ("planar", [None, *(90 + NOISE[1, 1:])], {}, ["undecided", "undecided"]),
+    ],
+)
+def test_only_a_clear_difference_between_full_cells_is_decided(system, tsallis, changes, expected):
+    cells = [cell("mppi", 100 + 5 * NOISE[0], system), cell("tsallis", tsallis, system, **changes)]
+    assert cost_verdicts(cells, 1000)["verdict"].tolist() == expected
+
+
+@pytest.mark.parametrize(("steep", "expected"), [({"mppi", "cem"}, "reproduced"), ({"tsallis"}, "contradicted")])
+def test_a_steep_linear_dependence_counts_as_sensitive(tmp_path, steep, expected):
+    plan, cells = Plan(PAPER_SIZE, tmp_path), []
+    for each in plan.cells("published", ["planar"]) + plan.cells("sensitivity"):
+        slope = ("higher" in each.settings) - ("lower" in each.settings)
+        cells.append(with_costs(each, 100 + NOISE[0] + slope * (10 if each.spec.weighting in steep else 1)))
+    verdicts = sensitivity_verdicts(cells, 200)
+    assert verdicts["verdict"].tolist() == [expected] * 4 and verdicts["lead"].abs().tolist() == pytest.approx(
+        [9] * 4, 0.01
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n", [0, 1, 2, 5])
+def test_a_partial_cell_states_its_count_everywhere(n):
+    cells = [cell("mppi", NOISE[0, :n], "humanoid"), cell("tsallis", NOISE[1, :8], "humanoid")]
+    frame = comparison(cells, 200)
+    assert frame["trials"].tolist() == [n, 8] and frame["full"].tolist() == [False, True]
+    assert frame.loc[0, ["mean", "std", "mean_low"]].notna().tolist() == [n >= 1, n >= 2, n >= 5]
+    assert readable(frame)["Trials"].tolist() == [f"PARTIAL: {n} of 8 trials", "8"]
+    assert f"PARTIAL, {n} to 8 of the paper's 8 trials" in size_note(cells)
+    assert set(cost_verdicts(cells, 200)["shortfall"]) == {f"{n} of 8 trials"}
