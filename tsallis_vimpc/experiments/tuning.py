@@ -33,7 +33,9 @@ RANGES = {
 def search_space(spec: Spec) -> dict[str, list[float]]:
     """The lowest and highest value of each hyperparameter of `spec` that is tuned."""
     spreads = [row["std"] for row in PAPER["hyperparameters"]["gaussian"][spec.system].values()]
-    ranges = RANGES | {"std": [round(min(spreads) / 3, 3), round(max(spreads) * 3, 3)]}
+    ranges = RANGES | {
+        "std": [round(min(spreads) / 3, 3), round(max(spreads) * (7 if spec.system == "quadcopter" else 3), 3)]
+    }
     return {name: ranges[name] for name in spec.hyperparameters if name in ranges}
 
 # %% ../../nbs/5_experiments/09_tuning.ipynb #fcd0287e
