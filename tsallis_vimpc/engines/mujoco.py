@@ -138,17 +138,17 @@ class _Simulated(System):
         last = self._costs.terminal(seen[:, -1], time + controls.shape[1])
         return (self._costs.running(seen, controls, time).sum(1) + last).masked_fill(failed, math.inf)
 
-    def observe(self, states: ArrayLike) -> Tensor:
+    def observe(self, states: ArrayLike, time: int = 0) -> Tensor:
         """`states[n]` or `[N, n]`, each followed by its sensor readings: what the costs see."""
         states = self.checked("states", states, self.state_dim, (1, 2))
         rows = states.reshape(-1, self.state_dim)
-        seen = self.physics.run(rows, self.resting_control.expand(len(rows), 1, -1), 0.0)[:, 0]
+        seen = self.physics.run(rows, self.resting_control.expand(len(rows), 1, -1), time * self.dt)[:, 0]
         return seen if states.ndim == 2 else seen[0]
 
     def terminal(self, states: Tensor, time: int) -> Tensor:
         if self._costs.functions["terminal_cost"] is None:
             return super().terminal(states, time)
-        return self._costs.terminal(self.observe(states.nan_to_num()) if self.physics.columns else states, time)
+        return self._costs.terminal(self.observe(states.nan_to_num(), time) if self.physics.columns else states, time)
 
     def close(self) -> None:
         """Release the simulator's threads, memory and processes. The next call takes them anew."""
@@ -189,9 +189,8 @@ class MuJoCoSystem(_Simulated):
         step = f"The time step of {model.opt.timestep:.3g} s may be too long for this model"
         self.failure_hint = f"{step}: shorten it and raise substeps. If `diverged` is 0, check the costs for NaN."
         device = "cuda" if engine == "warp" and torch.cuda.is_available() else "cpu"
-        given = {name: value for name, value in spaces.items() if value is not None}
-        super().__init__(
-            model.nq + model.nv + model.na, model.nu, **(_model_defaults(model) | {"device": device} | given)
-        )
+        for name, default in (_model_defaults(model) | {"device": device}).items():
+            spaces[name] = default if spaces.get(name) is None else spaces[name]
+        super().__init__(model.nq + model.nv + model.na, model.nu, **spaces)
         names = [sensors] if isinstance(sensors, str) else sensors
         self.physics = _physics(engine, threads, isaacgym_python, model, substeps, names, self.device)

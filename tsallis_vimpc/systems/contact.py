@@ -30,7 +30,8 @@ class ContactTask(MuJoCoSystem):
     def __init__(self, **options: Any) -> None:
         mujoco, self.choices = require("mujoco", "mujoco"), choices(self.name)
         ours = {key: self.choices[key] for key in ("substeps", "rollout_noise", "max_speed")}
-        options = ours | {"noise_std": self.paper_noise_std} | {k: v for k, v in options.items() if v is not None}
+        for key, default in (ours | {"noise_std": self.paper_noise_std}).items():
+            options[key] = default if options.get(key) is None else options[key]
         spec = self.build()
         spec.option.timestep = self.paper_dt / whole_number("substeps", options["substeps"])
         spec.option.integrator = getattr(mujoco.mjtIntegrator, f"mjINT_{self.choices['integrator'].upper()}")
@@ -38,7 +39,8 @@ class ContactTask(MuJoCoSystem):
         spec.option.tolerance = self.choices["tolerance"]
         spec.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_ISLAND)  # one robot is one island
         model = spec.compile()
-        options.setdefault("initial_state", np.concatenate([self.first_pose(model.qpos0.copy()), np.zeros(model.nv)]))
+        if options.get("initial_state") is None:
+            options["initial_state"] = np.concatenate([self.first_pose(model.qpos0.copy()), np.zeros(model.nv)])
         super().__init__(model, self.cost, sensors=self.sensors, **options)
         self.dt = self.paper_dt
 
