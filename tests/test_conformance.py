@@ -12,6 +12,7 @@ import pytest
 import torch
 
 from tsallis_vimpc import VIMPC, Gaussian, Tsallis, run_episode
+from tsallis_vimpc.control.episode import plant_noise
 from tsallis_vimpc.engines.isaacgym import PYTHON_VARIABLE
 from tsallis_vimpc.engines.mujoco import DivergenceWarning
 from tsallis_vimpc.systems import Ant, Franka, Humanoid
@@ -44,7 +45,7 @@ def case(request):
     engine, task = request.param
     with pytest.MonkeyPatch.context() as patch:
         if engine == "isaacgym-double":
-            patch.setenv(PYTHON_VARIABLE, os.environ.get("ISAACGYM_DOUBLE_PYTHON", sys.executable))
+            patch.setenv(PYTHON_VARIABLE, sys.executable)
             patch.setenv("PYTHONPATH", str(Path(__file__).parent / "isaacgym_double"))
         system = task(engine=engine.removesuffix("-double"), threads=2)
         yield system, TOLERANCES[engine]
@@ -153,10 +154,10 @@ def test_a_diverged_rollout_fails_alone(case, request):
     torch.testing.assert_close(system.rollout_costs(system.initial_state, controls), clean, atol=repeat, rtol=repeat)
 
 
-def test_the_controller_closes_the_loop(case):
-    system, _ = case
-    mpc = VIMPC(system, Tsallis(2.0, 0.3), Gaussian(0.5), samples=6, horizon=6, iterations=2, warmup=8)
-    episode = run_episode(mpc, steps=3)
-    assert episode.states.isfinite().all() and episode.failed_share == 0
-    first_guess = system.rollout_costs(episode.states[-1], 0.5 * random_controls(system, 6, scale=1.0))
-    assert mpc.diagnostics.best_cost < first_guess.mean()
+def test_an_episode_is_the_rollout_of_its_own_controls_and_noise(case):
+    system, (position, *_) = case
+    mpc = VIMPC(system, Tsallis(2.0, 0.3), Gaussian(0.5), samples=6, horizon=4, iterations=2, warmup=2)
+    episode, nq = run_episode(mpc, steps=3, seed=4), system.model.nq
+    replay = system.rollout_states(system.initial_state, episode.controls[None], noise=plant_noise(system, 3, 4)[None])
+    assert episode.failed_share == 0 and episode.controls.abs().max() > 0.1
+    assert (replay[0] - episode.states)[:, :nq].abs().max() <= max(position, 1e-3)

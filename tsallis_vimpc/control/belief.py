@@ -4,6 +4,7 @@
 __all__ = ['window', 'Belief']
 
 # %% ../../nbs/2_control/04_belief.ipynb #20d7f284
+import functools
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,13 @@ from torch import Tensor
 # %% ../../nbs/2_control/04_belief.ipynb #558781ac
 def window(values: Tensor, start: int, length: int) -> Tensor:
     """Steps `start` to `start + length` of `values[L, T, ...]`, with the last step repeated as often as needed."""
-    kept = values[:, start : start + length]
-    return torch.cat([kept] + [values[:, -1:]] * (length - kept.shape[1]), 1)
+    last = values.shape[1] - 1
+    return values.index_select(1, _steps(min(start, last), length, last, values.device))
+
+
+@functools.lru_cache(maxsize=64)
+def _steps(start: int, length: int, last: int, device: torch.device) -> Tensor:
+    return torch.arange(start, start + length, device=device).clamp(max=last)
 
 # %% ../../nbs/2_control/04_belief.ipynb #164d106e
 class Belief(NamedTuple):
@@ -24,9 +30,14 @@ class Belief(NamedTuple):
     spreads: Tensor | None = None
 
     @property
+    def best(self) -> int:
+        """The number of the plan with the largest share."""
+        return 0 if self.shares.shape[0] == 1 else int(self.shares.argmax())
+
+    @property
     def plan(self) -> Tensor:
-        """The plan `[T, m]` with the largest share."""
-        return self.means[0 if self.means.shape[0] == 1 else int(self.shares.argmax())]
+        """That plan, `[T, m]`."""
+        return self.means[self.best]
 
     def moved(self, size: float, start: "Belief", end: "Belief") -> "Belief":
         """This belief plus `size` times the way from `start` to `end`."""

@@ -66,7 +66,8 @@ def as_tensor(name: str, value: ArrayLike, dtype: torch.dtype, device: torch.dev
 
 def all_finite(values: Tensor) -> bool:
     """Whether `values` holds no NaN and no infinity. A finite sum settles that in a single pass."""
-    return math.isfinite(values.sum()) or bool(values.isfinite().all())
+    short = values.ndim == 1 and values.shape[0] < 100
+    return math.isfinite(sum(values.tolist()) if short else values.sum()) or bool(values.isfinite().all())
 
 
 def per_control(name: str, value: ArrayLike, count: int, dtype: torch.dtype, device: torch.device | str) -> Tensor:

@@ -154,15 +154,15 @@ class VIMPC(_Observable):
         `time` is the number of this step, by default the next. Repeat it to refine a plan, or jump if steps were missed.
         """
         starts = self.system.checked("state", state, self.system.state_dim, (1, 2))
-        starts = torch.stack([starts]) if starts.ndim == 1 else starts.clone()
+        starts = torch.unsqueeze_copy(starts, 0) if starts.ndim == 1 else starts.clone()
         belief, seed, count, before = self._progress
         time = before + 1 if time is None else whole_number("time", time, 0, MAX_TIME)
         if count and time > before:
             belief = self.policy.recede(belief, time - before)
-        updates = []
+        updates, stream = [], fold(seed, CONTROLLER)
         for _ in range(self.iterations if count else max(self.iterations, self.warmup)):
             count += 1
-            belief, controls, seen = self._update(belief, starts, fold(fold(seed, CONTROLLER), count), time)
+            belief, controls, seen = self._update(belief, starts, fold(stream, count), time)
             updates.append(seen)
         self._progress, self.updates = Progress(belief, seed, count, time), updates
         self._last = Batch(controls, seen.costs, seen.weights, starts)

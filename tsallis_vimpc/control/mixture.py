@@ -56,7 +56,8 @@ class GaussianMixture(Policy):
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
         used = weights.nonzero()[:, 0]
         if 2 * len(used) < len(weights):  # an elite weighting ignores most samples
-            samples, weights = samples.permute(1, 2, 0)[..., used].permute(2, 0, 1), weights[used]
+            kept = samples.flatten(1).T.index_select(1, used)
+            samples, weights = kept.T.unflatten(1, samples.shape[1:]), weights[used]
         joint = self.responsibilities(belief, samples) * weights
         mass = joint.sum(2, True)
         joint, idle = joint / mass, (mass < 1e-20).transpose(0, 1)

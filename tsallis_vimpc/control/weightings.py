@@ -26,10 +26,14 @@ class RolloutsFailed(RuntimeError, ValueError):
 def scale_costs(costs: np.ndarray) -> np.ndarray:
     """`costs[..., N]` mapped onto [0, 1] along the last axis. Failed ones become infinite, and equal ones 0."""
     halves = np.multiply(costs, 0.5, dtype=np.float64)  # the difference of two halves cannot overflow
-    finite = np.isfinite(halves)
-    if finite.all():
+    if halves.ndim == 1:  # the controller's case: two Python numbers are quicker than two arrays
+        low, high = halves.item(halves.argmin()), halves.item(halves.argmax())
+        if math.isfinite(high - low):
+            return (halves - low) / (high - low or 1.0)
+    elif np.isfinite(halves).all():
         halves -= halves.min(-1, keepdims=True)
         return halves / np.maximum(halves.max(-1, keepdims=True), 5e-324)
+    finite = np.isfinite(halves)
     if not finite.any(-1).all():
         raise RolloutsFailed("Every cost is NaN or infinite.")
     best = np.where(finite, halves, np.inf).min(-1, keepdims=True)
@@ -49,11 +53,11 @@ class Weighting(ABC):
     def __call__(self, costs: ArrayLike) -> Tensor:
         if not (isinstance(costs, Tensor) and costs.dtype in (torch.float32, torch.float64)):
             costs = as_tensor("costs", costs, torch.float64, costs.device if isinstance(costs, Tensor) else "cpu")
-        values = costs.numpy(force=True)
+        values = costs.numpy(force=costs.requires_grad or not costs.is_cpu)
         if values.ndim == 0 or values.size == 0:
             raise ValueError(f"costs must have shape (N,) with N at least 1, got {values.shape}")
         weights = self.likelihood(scale_costs(values))
-        result = torch.from_numpy((weights / weights.sum(-1, keepdims=True)).astype(values.dtype))
+        result = torch.from_numpy((weights / np.add.reduce(weights, -1, keepdims=True)).astype(values.dtype))
         return result if costs.is_cpu else result.to(costs.device)
 
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
@@ -77,7 +81,8 @@ class MPPI(Weighting):
 # %% ../../nbs/2_control/05_weightings.ipynb #87fdd128
 def last_elite(scaled: np.ndarray, elite_fraction: float) -> np.ndarray:
     """The scaled cost `[..., 1]` of the worst elite sample."""
-    ordered = np.sort(scaled)
+    ordered = scaled.copy()
+    ordered.sort()
     if ordered.ndim > 1 and np.isinf(ordered[..., -1]).any():  # rows differ in how many samples failed
         return np.apply_along_axis(last_elite, -1, scaled, elite_fraction)
     alive = ordered.shape[-1] if ordered.ndim > 1 else ordered.searchsorted(np.inf)
@@ -114,15 +119,15 @@ class Tsallis(Weighting):
         """The scaled cost `[..., 1]` at which the weights reach 0."""
         if self.elite_fraction is None:
             return np.array([self.gamma])
-        outside = np.where(scaled > last_elite(scaled, self.elite_fraction), scaled, np.inf).min(-1, keepdims=True)
-        return (
-            outside if outside.max() <= 1 else np.minimum(outside, 1 + 1 / np.isfinite(scaled).sum(-1, keepdims=True))
-        )
+        beyond = scaled > last_elite(scaled, self.elite_fraction)
+        outside = np.minimum.reduce(scaled, -1, where=beyond, initial=np.inf, keepdims=True)
+        if outside.size == 1 and outside.item() <= 1:
+            return outside
+        return np.minimum(outside, 1 + 1 / np.isfinite(scaled).sum(-1, keepdims=True))
 
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         gamma = self.threshold(scaled)
-        shape = exp_r(torch.from_numpy(np.minimum(scaled, gamma) / gamma / (1 - self.r)), self.r).numpy()
-        return shape * (scaled < gamma)  # rounding must not leave weight at the threshold itself
+        return (np.maximum(gamma - scaled, 0.0) / gamma) ** (1 / (self.r - 1))
 
 # %% ../../nbs/2_control/05_weightings.ipynb #a7e58f1a
 class UnscaledTsallis(Weighting):

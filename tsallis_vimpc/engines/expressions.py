@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['F32', 'F64', 'I32', 'I64', 'BOOL', 'FLOATS', 'VARYING', 'MAX_OPERATIONS', 'TOO_LARGE', 'ALLOWANCE', 'LANES', 'ROW',
            'VECTOR', 'LANE', 'CompileError', 'kind_of', 'Expr', 'spend', 'node', 'lift', 'where', 'maximum', 'minimum',
-           'clamp', 'argument', 'load', 'lanes', 'ordered']
+           'clamp', 'bounded', 'argument', 'load', 'lanes', 'ordered']
 
 # %% ../../nbs/3_engines/01_expressions.ipynb #8008f2a7
 from collections.abc import Callable, Iterable
@@ -126,6 +126,12 @@ def minimum(a: Expr, b: Any) -> Expr:
 def clamp(a: Expr, low: Any = None, high: Any = None) -> Expr:
     a = a if low is None else maximum(a, low)
     return a if high is None else minimum(a, high)
+
+
+def bounded(a: Expr, low: Expr, high: Expr) -> Expr:
+    """A cheaper `clamp`, for bounds that are known not to be NaN."""
+    a = where(a < low, low, a)
+    return where(a > high, high, a)
 
 # %% ../../nbs/3_engines/01_expressions.ipynb #db163be0
 LANES = 16
