@@ -3,10 +3,13 @@
 # %% auto #0
 __all__ = ['VIMPC', 'run_episode', 'Episode', 'CVaR', 'exp_r', 'log_r', 'RolloutsFailed', 'CompileError', 'Tsallis', 'MPPI',
            'CEM', 'AdaptiveMPPI', 'UnscaledTsallis', 'StochasticSearch', 'Policy', 'Gaussian', 'GaussianMixture',
-           'Stein', 'ColouredNoise', 'SplineNoise', 'System', 'TorchSystem', 'MuJoCoSystem']
+           'Stein', 'ColouredNoise', 'SplineNoise', 'System', 'TorchSystem', 'MuJoCoSystem', 'run_env',
+           'system_from_env']
 
 # %% ../nbs/index.ipynb #5fc35afc
 from importlib.metadata import version as _version
+
+from .engines.gymnasium import run_env, system_from_env
 
 from .control.controller import VIMPC
 from .control.episode import Episode, run_episode
@@ -36,5 +39,5 @@ _all_ = [
     "VIMPC", "run_episode", "Episode", "CVaR", "exp_r", "log_r", "RolloutsFailed", "CompileError",
     "Tsallis", "MPPI", "CEM", "AdaptiveMPPI", "UnscaledTsallis", "StochasticSearch",
     "Policy", "Gaussian", "GaussianMixture", "Stein", "ColouredNoise", "SplineNoise",
-    "System", "TorchSystem", "MuJoCoSystem",
+    "System", "TorchSystem", "MuJoCoSystem", "run_env", "system_from_env",
 ]  # fmt: skip

@@ -5,7 +5,6 @@ __all__ = ['FORMAT_VERSION', 'Progress', 'write_checkpoint', 'read_checkpoint']
 
 # %% ../../nbs/2_control/13_checkpoint.ipynb #10445447
 import os
-import pickle
 import uuid
 from pathlib import Path
 from typing import NamedTuple
@@ -53,19 +52,11 @@ def read_checkpoint(policy: Policy, path: str | os.PathLike[str]) -> Progress:
         try:
             record = torch.load(file, map_location="cpu", weights_only=True)
             if (version := record["format_version"]) == FORMAT_VERSION:
-                belief = Belief(**{k: v if v is None else v.to(policy.sigma) for k, v in record["belief"].items()})
+                parts = record["belief"].items()
+                belief = Belief(**{name: part.to(policy.sigma) for name, part in parts if part is not None})
                 progress = Progress(belief, int(record["seed"]), int(record["updates"]), int(record["time"]))
                 found = _describe(record["policy"], belief)
-        except (
-            pickle.UnpicklingError,
-            AttributeError,
-            EOFError,
-            LookupError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except Exception as error:  # a damaged pickle can raise anything
             raise ValueError(f"{path} is damaged, or is not a saved controller") from error
     if version != FORMAT_VERSION:
         raise ValueError(

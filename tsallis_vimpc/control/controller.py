@@ -78,8 +78,17 @@ class _Inspectable(_Settings):
 
     @property
     def plan(self) -> Tensor:
-        """The controls `[T, m]` that the controller intends, from the one last returned on."""
+        """The controls `[T, m]` that the controller intends, from the one last returned on. It can be set."""
         return self._progress.belief.plan.clone()
+
+    @plan.setter
+    def plan(self, plan: ArrayLike) -> None:
+        plan, belief = self.system.checked("plan", plan, self.system.control_dim, (2,)), self._progress.belief
+        if len(plan) != self.horizon:
+            raise ValueError(f"plan must have one row for each of the {self.horizon} steps, got {len(plan)}")
+        means = belief.means.clone()
+        means[belief.best] = self.system.clamp(plan)
+        self._progress = self._progress._replace(belief=belief._replace(means=means))
 
     @property
     def plans(self) -> Tensor:
@@ -151,7 +160,7 @@ class VIMPC(_Observable):
     def command(self, state: ArrayLike, *, time: int | None = None) -> Tensor:
         """The control `[m]` to apply in `state`, which is `[n]`, or `[P, n]` for a set of particles.
 
-        `time` is the number of this step, by default the next. Repeat it to refine a plan, or jump if steps were missed.
+        `time` is the number of this step, by default the next. Repeat it to refine a plan, or jump over missed steps.
         """
         starts = self.system.checked("state", state, self.system.state_dim, (1, 2))
         starts = torch.unsqueeze_copy(starts, 0) if starts.ndim == 1 else starts.clone()

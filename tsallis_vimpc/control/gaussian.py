@@ -6,7 +6,6 @@ __all__ = ['weighted_spreads', 'Gaussian']
 # %% ../../nbs/2_control/08_gaussian.ipynb #3e096aef
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.distributions import Distribution
 

@@ -44,27 +44,29 @@ class GaussianMixture(Policy):
     def responsibilities(self, belief: Belief, samples: Tensor) -> Tensor:
         """Equation (3), as `[T or 1, L, N]`."""
         if belief.spreads is None:  # -|u - mu|^2 / 2 without its term in u alone, which cancels
-            origin = belief.means[:1]
-            centres = ((belief.means - origin) / self.unit).transpose(0, 1)
-            logs = (centres / self.unit) @ (samples - origin).permute(1, 2, 0) - centres.square().sum(2, True) / 2
+            means = belief.means.transpose(0, 1)
+            first = means[:, :1]  # taking each density relative to the first plan's keeps the numbers small
+            slopes = (means - first) / self.unit.square()
+            logs = torch.bmm(slopes, samples.permute(1, 2, 0))
+            offsets = (slopes * (means + first)).sum(2, True).mul_(-0.5)
         else:
-            logs = self.log_density(belief, samples).permute(2, 1, 0)
+            logs, offsets = self.log_density(belief, samples).permute(2, 1, 0), belief.shares.new_zeros(1, 1, 1)
         if self.draw == "trajectory":
-            logs = logs.sum(0, True)
-        return (logs + belief.shares.log()[:, None]).softmax(1)
+            logs, offsets = logs.sum(0, True), offsets.sum(0, True)
+        return logs.add_(offsets + belief.shares.log()[:, None]).softmax(1)
 
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
         used = weights.nonzero()[:, 0]
         if 2 * len(used) < len(weights):  # an elite weighting ignores most samples
             kept = samples.flatten(1).T.index_select(1, used)
             samples, weights = kept.T.unflatten(1, samples.shape[1:]), weights[used]
-        joint = self.responsibilities(belief, samples) * weights
+        joint = self.responsibilities(belief, samples).mul_(weights)
         mass = joint.sum(2, True)
-        joint, idle = joint / mass, (mass < 1e-20).transpose(0, 1)
-        means = torch.where(idle, belief.means, (joint @ samples.transpose(0, 1)).transpose(0, 1))
+        idle = (mass < 1e-20).transpose(0, 1)
+        means = torch.where(idle, belief.means, (joint @ samples.transpose(0, 1)).div_(mass).transpose(0, 1))
         spreads = belief.spreads
         if self.adapt_covariance and spreads is not None:
-            fitted = weighted_spreads(joint.transpose(0, 1), samples, means, self.unit)
+            fitted = weighted_spreads((joint / mass).transpose(0, 1), samples, means, self.unit)
             spreads = torch.where(idle[..., None], spreads, fitted)
         return Belief(means, mass.mean((0, 2)), spreads)
 

@@ -43,7 +43,7 @@ class Sampler:
 
     def centres(self, means: Tensor, which: Tensor | None) -> Tensor:
         """For each sample and step, the row of `means[L, T, m]` that `which[N, T or 1]` names. None names the first."""
-        return means[:1] if which is None else means[which, torch.arange(means.shape[1], device=self.device)]
+        return means[:1] if which is None else means[which.long(), torch.arange(means.shape[1], device=self.device)]
 
     def around(self, key: int, count: int, means: Tensor, which: Tensor | None, std: Tensor, bounds: Tensor) -> Tensor:
         """Normals `[count, T, m]` about their centres, with spread `std[m]`, clamped to `bounds[2, m]`."""

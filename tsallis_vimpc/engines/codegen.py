@@ -124,9 +124,8 @@ class Writer:
         if e.op == "load" and e.varying:
             gather = f"@llvm.masked.gather.v{LANES}{ {'float': 'f32', 'double': 'f64'}.get(e.kind, e.kind) }.v{LANES}p0"
             self.library[gather] = f"declare {result} {gather}(<{LANES} x ptr>, i32, <{LANES} x i1>, {result})"
-            return self.emit(
-                f"call {result} {gather}(<{LANES} x ptr> {pointer}, i32 1, <{LANES} x i1> splat (i1 1), {result} poison)"
-            )
+            every = f"<{LANES} x i1> splat (i1 1)"
+            return self.emit(f"call {result} {gather}(<{LANES} x ptr> {pointer}, i32 1, {every}, {result} poison)")
         return self.emit(
             f"load {result}, ptr {pointer}, align 1" + ("" if e.op == "lanes" else ", !invariant.load !{}")
         )
@@ -156,10 +155,10 @@ def translate(e: Expr, writer: Writer) -> str:
 
 # %% ../../nbs/3_engines/06_codegen.ipynb #b3a7dcee
 class Store(NamedTuple):
-    """Write `value` at element `index` of the array at `address`: `LANES` elements, or one if not `wide`."""
+    """Write `value` at element `place` of the array at `address`: `LANES` elements, or one if not `wide`."""
 
     address: Expr
-    index: Expr
+    place: Expr
     value: Expr
     wide: bool = True
 

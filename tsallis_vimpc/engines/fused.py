@@ -33,7 +33,7 @@ from tsallis_vimpc.engines.expressions import (
     where,
 )
 from .kernel import FIRST_SLOT, Kernel
-from .memory import samples_last
+from .memory import samples_last, scratch
 from .shadows import Shadows
 from .tracing import trace
 
@@ -113,10 +113,8 @@ class FusedRollout:
         self._watched = list({id(tensor): tensor for tensor in shadows.watched}.values())
         self._places = list(map(Tensor.data_ptr, self._watched))
 
-    def run(
-        self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int, record: bool
-    ) -> tuple[Tensor, Tensor]:
-        """The total costs, padded to whole vectors, and the flat scratch array. See `System.simulate`."""
+    def run(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int, record: Tensor | None) -> Tensor:
+        """The total costs, padded to whole vectors. A `record`, if given, serves as the scratch array."""
         if list(map(Tensor.data_ptr, self._watched)) != self._places:
             self._trace()
         system, (count, horizon, _) = self.system, controls.shape
@@ -127,21 +125,13 @@ class FusedRollout:
             (self._silence, 0) if noise is None else samples_last(noise if stride else noise.expand(LANES, -1, -1))
         )
         size = vectors * (system.state_dim + 1) * LANES
-        out, scratch = starts.new_empty(vectors * LANES), starts.new_empty(size * (1 + record * horizon))
+        space, advance = (scratch(size * system.dtype.itemsize), 0) if record is None else (record.data_ptr(), size)
+        out = starts.new_empty(vectors * LANES)
         self.kernel(
-            *(horizon, vectors, out.data_ptr(), scratch.data_ptr(), size * record, time, system.bounds.data_ptr()),
-            *(
-                starts.data_ptr(),
-                starts.shape[0] - 1,
-                controls.data_ptr(),
-                pitch,
-                noise.data_ptr(),
-                noise_pitch,
-                stride,
-            ),
-            *self._addresses,
-        )
-        return out, scratch
+            horizon, vectors, out.data_ptr(), space, advance, time, system.bounds.data_ptr(), starts.data_ptr(),
+            starts.shape[0] - 1, controls.data_ptr(), pitch, noise.data_ptr(), noise_pitch, stride, *self._addresses,
+        )  # fmt: skip
+        return out
 
     def _check(self, starts: Tensor, controls: Tensor, noise: Tensor | None) -> None:
         """Machine code would read a tensor of the wrong size or type without complaint."""
@@ -153,13 +143,13 @@ class FusedRollout:
                 raise ValueError("The states, controls or noise do not fit the system in shape, dtype or device")
 
     def total_costs(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
-        costs, count = self.run(starts, controls, noise, time, False)[0], controls.shape[0]
+        costs, count = self.run(starts, controls, noise, time, None), controls.shape[0]
         return costs[:count] if count % LANES else costs
 
     def simulate(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> tuple[Tensor, Tensor]:
-        scratch, (count, horizon, _) = self.run(starts, controls, noise, time, True)[1].numpy(), controls.shape
-        rows = scratch.reshape(horizon + 1, -1, self.system.state_dim + 1, LANES).transpose(1, 3, 0, 2)
-        rows = rows.reshape(-1, *rows.shape[2:])[:count]
-        return torch.from_numpy(np.array(rows[..., :-1], order="C")), torch.from_numpy(
-            np.array(rows[:, 1:, -1], order="C")
-        )
+        count, horizon, _ = controls.shape
+        record = starts.new_empty(horizon + 1, -(-count // LANES), self.system.state_dim + 1, LANES)
+        self.run(starts, controls, noise, time, record)
+        rows = record.numpy().transpose(1, 3, 0, 2).reshape(-1, horizon + 1, self.system.state_dim + 1)[:count]
+        states, costs = np.array(rows[..., :-1], order="C"), np.array(rows[:, 1:, -1], order="C")
+        return torch.from_numpy(states), torch.from_numpy(costs)

@@ -105,7 +105,7 @@ MIN_WORK = 100_000  # vector instructions; with fewer, waking another thread cos
 
 @functools.cache
 def openmp() -> tuple[Any, int, int] | None:
-    """PyTorch's `GOMP_parallel`, and the addresses of the functions that tell a thread its number and the team's size."""
+    """PyTorch's `GOMP_parallel`, and the addresses of the functions that give a thread's number and team size."""
     library = ctypes.CDLL(torch._C.__file__) if sys.platform == "linux" else None
     if library is None or not hasattr(library, "GOMP_parallel"):
         return None

@@ -14,7 +14,18 @@ from typing import Any
 import numpy as np
 
 from . import functions as fn
-from .expressions import BOOL, FLOATS, I64, Expr, clamp, lift, maximum, minimum, where
+from tsallis_vimpc.engines.expressions import (
+    BOOL,
+    FLOATS,
+    I64,
+    CompileError,
+    Expr,
+    clamp,
+    lift,
+    maximum,
+    minimum,
+    where,
+)
 
 # %% ../../nbs/3_engines/03_operations.ipynb #904971b4
 def _quotient(a: Expr, b: Expr) -> Expr:
@@ -56,6 +67,10 @@ def _times(b: Expr, alpha: Any) -> Expr:
     return b if lift(alpha, b.kind) is lift(1, b.kind) else b * alpha
 
 
+def _sign(a: Expr) -> Expr:
+    return (a > 0).to(a.kind) - (a < 0).to(a.kind)
+
+
 ELEMENTWISE: dict[str, Callable[..., Expr]] = {
     "add": lambda a, b, alpha=1: a + _times(b, alpha),
     "sub": lambda a, b, alpha=1: a - _times(b, alpha),
@@ -65,8 +80,9 @@ ELEMENTWISE: dict[str, Callable[..., Expr]] = {
     "lerp": lambda a, b, weight: where(abs(weight) < 0.5, a + weight * (b - a), b - (b - a) * (1 - weight)),
     "mul": operator.mul, "div": divide, "neg": operator.neg, "abs": abs, "reciprocal": lambda a: 1 / a,
     "floor_divide": lambda a, b: divide(a, b, "floor"), "remainder": remainder, "fmod": fmod, "pow": power,
-    "floor": fn.floor, "ceil": fn.ceil, "trunc": fn.trunc, "round": fn.rint, "frac": lambda a: a - fn.trunc(a),
-    "sign": lambda a: (a > 0).to(a.kind) - (a < 0).to(a.kind), "copysign": fn.copysign,
+    "floor": fn.floor, "ceil": fn.ceil, "trunc": fn.trunc, "frac": lambda a: a - fn.trunc(a),
+    "round": lambda a, decimals=0: fn.rint(a * 10**decimals) / 10**decimals if decimals else fn.rint(a),
+    "sign": _sign, "sgn": _sign, "copysign": fn.copysign,
     "lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge, "eq": Expr.eq, "ne": Expr.ne,
     "isnan": lambda a: a.ne(a), "isinf": lambda a: abs(a.to(FLOATS[1])).eq(math.inf),
     "bitwise_and": operator.and_, "bitwise_or": operator.or_, "bitwise_xor": operator.xor,
@@ -83,6 +99,11 @@ def _nan_to_num(a: Expr, nan: Any = None, posinf: Any = None, neginf: Any = None
     largest = float(np.finfo(np.float32 if a.kind == FLOATS[0] else np.float64).max)
     finite = where(a.eq(-math.inf), -largest if neginf is None else neginf, where(a.ne(a), nan or 0, a))
     return where(a.eq(math.inf), largest if posinf is None else posinf, finite)
+
+
+def _gelu(a: Expr, approximate: str = "none") -> Expr:
+    smooth = fn.tanh((a + 0.044715 * a * a * a) * math.sqrt(2 / math.pi))
+    return 0.5 * a * (1 + (smooth if approximate == "tanh" else fn.libm("erf", a * math.sqrt(0.5))))
 
 
 for _name in ["sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "atan2", "tanh", "sinh", "cosh", "asinh", "acosh"]:
@@ -107,6 +128,8 @@ ELEMENTWISE |= {
     "silu": lambda a: a / (1 + fn.exp(-a)),
     "relu": lambda a: maximum(a, 0),
     "leaky_relu": lambda a, slope=0.01: where(a > 0, a, a * slope),
+    "elu": lambda a, alpha=1, scale=1, inner=1: where(a > 0, a, fn.expm1(a * inner) * alpha) * scale,
+    "gelu": _gelu,
     "hardtanh": lambda a, low=-1, high=1: clamp(a, low, high),
     "softplus": lambda a, beta=1, limit=20: where(a * beta > limit, a, fn.log1p(fn.exp(a * beta)) / beta),
 }
@@ -184,7 +207,30 @@ def _cross(a: np.ndarray, b: np.ndarray, dim: int = -1) -> np.ndarray:
 def _add_product(bias: np.ndarray, a: np.ndarray, b: np.ndarray, beta: float = 1, alpha: float = 1) -> np.ndarray:
     return each(_times, a @ b, alpha) + (each(_times, bias, beta) if beta else 0)
 
-# %% ../../nbs/3_engines/03_operations.ipynb #fe756aef
+# %% ../../nbs/3_engines/03_operations.ipynb #03b96baf
+def _eliminate(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The solution x of `a[n, n] @ x = b[n, k]`."""
+    rows = list(np.concatenate([a, b], 1))
+    for k in range(len(rows)):
+        for i in range(k + 1, len(rows)):
+            swap = abs(rows[i][k]) > abs(rows[k][k])
+            rows[k], rows[i] = each(where, swap, rows[i], rows[k]), each(where, swap, rows[k], rows[i])
+        pivot = rows[k] / rows[k][k]
+        rows = [pivot if i == k else row - pivot * row[k] for i, row in enumerate(rows)]
+    return np.array(rows)[:, len(rows) :]
+
+
+def _solve(a: np.ndarray, b: np.ndarray, left: bool = True, check_errors: bool = False) -> tuple[Any, ...]:
+    if not left:
+        raise CompileError("the operation linalg.solve is not supported with left=False")
+    columns = b[..., None] if b.ndim == 1 or b.shape == a.shape[:-1] else b
+    return np.vectorize(_eliminate, [object], signature="(n,n),(n,k)->(n,k)")(a, columns), 0, 0, 0  # 0: no error
+
+
+def _invert(a: np.ndarray, check_errors: bool = False) -> tuple[Any, ...]:
+    return _solve(a, np.broadcast_to(each(lift, np.eye(a.shape[-1]), a.flat[0].kind), a.shape))
+
+# %% ../../nbs/3_engines/03_operations.ipynb #a7748124
 _max, _min = _extreme(operator.gt), _extreme(operator.lt)
 
 ON_ARRAYS: dict[str, Callable[..., Any]] = {
@@ -196,6 +242,7 @@ ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "cumsum": lambda a, dim, dtype=None: a.cumsum(dim), "cumprod": lambda a, dim, dtype=None: a.cumprod(dim),
     "mm": np.matmul, "bmm": np.matmul, "mv": np.matmul, "dot": np.matmul, "linalg_cross": _cross,
     "addmm": _add_product, "addmv": _add_product, "baddbmm": _add_product,
+    "_linalg_solve_ex": _solve, "linalg_inv_ex": _invert,
     "_cdist_forward": lambda a, b, order, mode: norm(a[..., None, :] - b[..., None, :, :], order, -1),
     "_euclidean_dist": lambda a, b: norm(a[..., None, :] - b[..., None, :, :], 2, -1),
     "_to_copy": lambda a, **options: a, "clone": lambda a, **options: a, "copy": lambda a, b, non_blocking=False: b,

@@ -35,7 +35,7 @@ from tsallis_vimpc.engines.expressions import (
 )
 from .functions import log_normal, sqrt, turned_sine
 from .kernel import FIRST_SLOT, Kernel
-from .memory import Memory, samples_last
+from .memory import Memory, samples_last, scratch
 
 # %% ../../nbs/3_engines/09_random.ipynb #f6d479cb
 ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
@@ -101,8 +101,9 @@ def normal_kernel(dtype: torch.dtype, plans: int) -> Kernel:
 
 @functools.cache
 def choice_kernel(dtype: torch.dtype, options: int) -> Kernel:
-    """Draws indices, by counting the cumulative shares that a uniform number exceeds. The shares are in the third slot."""
-    edges = list(itertools.accumulate(load(ROWS, option, dtype).to(F32) for option in range(options - 1)))
+    """Draws indices, by counting the cumulative shares that a uniform number exceeds."""
+    shares = argument(FIRST_SLOT + 3)
+    edges = list(itertools.accumulate(load(shares, option, dtype).to(F32) for option in range(options - 1)))
     return _four_rows(
         [sum(((uniform(word) > edge).to(I32) for edge in edges), lift(0, I32)) for word in _random_words()]
     )
@@ -152,27 +153,16 @@ class KernelSampler(Sampler):
         return self._fill(kernel, torch.int32, key, (count, horizon, 1), shares.data_ptr())[..., 0]
 
     def around(self, key: int, count: int, means: Tensor, which: Tensor | None, std: Tensor, bounds: Tensor) -> Tensor:
-        (plans, horizon, width), means, std, bounds = (
-            means.shape,
-            self._plain(means),
-            self._plain(std),
-            self._plain(bounds),
-        )
+        plans, horizon, width = means.shape
+        means, std, bounds = self._plain(means), self._plain(std), self._plain(bounds)
         if std.shape != (width,) or (which is not None and which.shape not in ((count, 1), (count, horizon))):
-            raise ValueError(
-                f"Plans of shape {tuple(means.shape)} do not fit the spread, or their assignment to samples"
-            )
+            raise ValueError(f"Plans of shape {tuple(means.shape)} do not fit the spread, or their samples")
         arguments = [horizon * width, width, std.data_ptr(), means.data_ptr(), bounds.data_ptr()]
         if which is not None:
-            chosen, pitch = samples_last(which.int()[..., None])
+            chosen, pitch = samples_last(which.int().unsqueeze(2))
             arguments += [chosen.data_ptr(), pitch if which.shape[1] > 1 else 0]
-        return self._fill(
-            normal_kernel(self.dtype, 1 if which is None else plans),
-            self.dtype,
-            key,
-            (count, horizon, width),
-            *arguments,
-        )
+        kernel = normal_kernel(self.dtype, 1 if which is None else plans)
+        return self._fill(kernel, self.dtype, key, (count, horizon, width), *arguments)
 
     def average(self, weights: Tensor, samples: Tensor) -> Tensor:
         count, horizon, width = samples.shape
@@ -181,7 +171,7 @@ class KernelSampler(Sampler):
         samples, pitch = samples_last(samples if samples.dtype is self.dtype else samples.to(self.dtype))
         weights = self._plain(torch.nn.functional.pad(weights, (0, -count % LANES)) if count % LANES else weights)
         sets, rows, padded = weights.numel() // weights.shape[-1], horizon * width, weights.shape[-1]
-        out, partial = samples.new_empty(sets, horizon, width), samples.new_empty(sets * rows * LANES)
-        arguments = (out.data_ptr(), partial.data_ptr(), weights.data_ptr(), padded, samples.data_ptr(), pitch, rows)
+        out, partial = samples.new_empty(sets, horizon, width), scratch(sets * rows * LANES * self.dtype.itemsize)
+        arguments = (out.data_ptr(), partial, weights.data_ptr(), padded, samples.data_ptr(), pitch, rows)
         average_kernel(self.dtype, sets)(padded // LANES, rows, *arguments)
         return out

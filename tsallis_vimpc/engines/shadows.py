@@ -5,7 +5,6 @@ __all__ = ['positions', 'Shadows', 'wrapped', 'choose', 'look_up']
 
 # %% ../../nbs/3_engines/04_shadows.ipynb #cb7996ba
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,11 @@ def positions(tensor: Tensor) -> np.ndarray:
     """Where in its storage each element of `tensor` lies."""
     spend(tensor.numel() // 8)  # looking is cheaper than computing, but a huge tensor must still be refused
     steps = [np.arange(size) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True)]
-    return np.asarray(functools.reduce(np.add.outer, steps, np.int64(tensor.storage_offset())))
+    return np.asarray(sum(np.ix_(*steps), np.int64(tensor.storage_offset())))
 
 # %% ../../nbs/3_engines/04_shadows.ipynb #a8b715c8
 class Shadows:
-    """The expressions behind every tensor seen so far. Addresses of outside tensors are arguments from `first_slot` on."""
+    """The expressions behind every tensor seen so far. Outside tensors' addresses are arguments from `first_slot`."""
 
     def __init__(self, first_slot: int) -> None:
         self.first_slot = first_slot
@@ -64,15 +63,25 @@ class Shadows:
 # %% ../../nbs/3_engines/04_shadows.ipynb #e951ff18
 def wrapped(index: np.ndarray, size: int, faults: list[Expr]) -> np.ndarray:
     """Indices moved into `range(size)`. Negative ones count from the end."""
-    index = each(lambda i: where(i < 0, i + size, i), index)
-    outside = each(lambda i: (i < 0) | (i >= size), index)
-    faults += list(outside.flat)
-    return each(lambda wrong, i: where(wrong, 0, i), outside, index)
+
+    def inside(i: Expr) -> Expr:
+        if i.op == "const":  # PyTorch has checked this one
+            return lift(i.args[0] % size, i.kind)
+        i = where(i < 0, i + size, i)
+        faults.append((i < 0) | (i >= size))
+        return where(faults[-1], 0, i)
+
+    return each(inside, index)
 
 
-def choose(index: Expr, options: np.ndarray) -> Expr:
-    """`options[index]`, for a flat array of expressions."""
-    return functools.reduce(lambda rest, k: where(index.eq(k), options[k], rest), range(1, len(options)), options[0])
+def choose(options: Any, *indices: Expr) -> Expr:
+    """`options[*indices]`, for an array of expressions with one axis for each index."""
+    if not indices:
+        return options
+    if indices[0].op == "const":
+        return choose(options[indices[0].args[0]], *indices[1:])
+    found = [choose(option, *indices[1:]) for option in options]
+    return functools.reduce(lambda rest, k: where(indices[0].eq(k), found[k], rest), range(1, len(found)), found[0])
 
 
 def look_up(shadows: Shadows, source: Tensor, indices: list[np.ndarray | None], faults: list[Expr]) -> np.ndarray:
@@ -86,9 +95,9 @@ def look_up(shadows: Shadows, source: Tensor, indices: list[np.ndarray | None], 
         places = positions(rest) + sum(pick * stride for pick, stride in zip(picks, source.stride(), strict=False))
         found = each(lambda place: load(address, place, source.dtype), places)
     else:
-        flat = sum(pick * math.prod(source.shape[k + 1 : len(axes)]) for k, pick in enumerate(picks))
-        options = shadows.read(source).reshape(-1, rest.numel())
-        found = each(lambda i, column: choose(i, options[:, column]), flat, np.arange(rest.numel()).reshape(rest.shape))
+        options = shadows.read(source).reshape(*source.shape[: len(axes)], -1)
+        columns = np.arange(rest.numel()).reshape(rest.shape)
+        found = each(lambda column, *at: choose(options[..., column], *at), columns, *picks)
     count = found.ndim - rest.ndim  # adjacent index axes stay in place; others go to the front
     adjacent = axes == list(range(axes[0], axes[0] + len(axes)))
     return np.moveaxis(found, range(count), range(axes[0], axes[0] + count)) if adjacent else found

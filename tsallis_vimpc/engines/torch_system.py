@@ -68,10 +68,7 @@ def check_agreement(system: System, eager: EagerRollout, fused: FusedRollout) ->
     generator, count, refusals = torch.Generator().manual_seed(0), 67, []
     for time, scale in enumerate((1e-3, 0.3, 3.0)):
         starts, controls = (
-            centre
-            + scale
-            * (1 + centre.abs())
-            * torch.randn(count, len(centre), generator=generator, dtype=centre.dtype, device="cpu")
+            centre + scale * (1 + centre.abs()) * centre.new_empty(count, len(centre)).normal_(generator=generator)
             for centre in (system.initial_state, system.resting_control)
         )
         batch = (starts, system.clamp(controls)[:, None], None, time)
@@ -91,16 +88,14 @@ def check_agreement(system: System, eager: EagerRollout, fused: FusedRollout) ->
                     "It may depend on the batch size, or keep a state of its own"
                 )
     if len(refusals) == 3:
-        raise CompileError("the kernel cannot be checked: states near initial_state index out of range") from refusals[
-            0
-        ]
+        raise CompileError("it cannot be checked: states near initial_state index out of range") from refusals[0]
 
 # %% ../../nbs/3_engines/11_torch_system.ipynb #35742167
 class TorchSystem(System):
     """A system made of batched PyTorch functions.
 
-    `options` are `control_min`, `control_max`, `noise_std`, `rollout_noise`, `initial_state`, `resting_control`, `dtype`
-    and `device`.
+    `options` are `control_min`, `control_max`, `noise_std`, `rollout_noise`, `initial_state`, `resting_control`,
+    `dtype` and `device`.
     """
 
     failure_hint = "Check the dynamics and the costs for NaN and infinity, and any index for its range."
@@ -148,7 +143,8 @@ class TorchSystem(System):
     def compile(self) -> Self:
         """The same system as one fused CPU kernel. This one is left as it is.
 
-        Tensors that the functions close over are read at every call, so change them in place. Python numbers are fixed now.
+        Tensors that the functions close over are read at every call, so change them in place. Python numbers, and
+        which tensor a name refers to, are fixed now.
         """
         fused = copy.copy(self)
         try:

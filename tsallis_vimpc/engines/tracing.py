@@ -77,9 +77,7 @@ def move_varying(shadows: Shadows, name: str, args: Sequence[Any], faults: list[
     if name == "gather":
         index = wrapped(shadows.read(args[2]), source.shape[args[1]], faults)
         options, axis = shadows.read(source), args[1] % source.ndim
-        picked = [
-            choose(index[at], options[(*at[:axis], slice(None), *at[axis + 1 :])]) for at in np.ndindex(index.shape)
-        ]
+        picked = [choose(options[(*at[:axis], slice(None), *at[axis + 1 :])], i) for at, i in np.ndenumerate(index)]
         return np.array(picked).reshape(index.shape)
     if name != "index" and len(masks) == len(args[1]) == 1 and args[2].numel() == 1 and not any(args[3:4]):
         mask = shadows.read(masks[0])  # x[mask] = value

@@ -15,7 +15,7 @@ from .navigation import Navigation, patches
 
 # %% ../../nbs/4_systems/02_planar.ipynb #372dbb69
 class PlanarNavigation(Navigation):
-    """A double integrator among square obstacles. The state is (x, y, vx, vy). `goal` and `obstacles` may be changed in place."""
+    """A double integrator among squares. The state is (x, y, vx, vy). Change `goal` or `obstacles` in place."""
 
     model_version = 1
     dt = 0.01

@@ -1,0 +1,36 @@
+# Every target builds what it needs in .venv. `make reproduce PROFILE=smoke OUT=output` changes the defaults.
+PYTHON ?= python3
+PROFILE ?= quick
+OUT ?= .
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: reproduce test lint lab docs bench
+
+reproduce: .venv/has-paper  # the paper's tables and figures, in data/results and figures
+	$(BIN)/tsallis-vimpc reproduce --profile $(PROFILE) --out "$(OUT)" $(ARGS)
+
+test: lint  # the tests, the export check and every notebook
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+lab: .venv/has-dev
+	$(BIN)/jupyter lab nbs/index.ipynb $(ARGS)
+
+docs: .venv/has-dev  # the site, in build/docs/html
+	$(BIN)/python docs/build.py
+
+bench: .venv/has-bench  # run it on an idle machine
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[$*]"
+	touch $@

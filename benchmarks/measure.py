@@ -1,0 +1,67 @@
+"""Time one contender on one case, in this process, and print a line of JSON. `run.py` calls it. Linux only."""
+
+import ctypes
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+name, contender, threads, seconds = sys.argv[1], sys.argv[2], int(sys.argv[3]), float(sys.argv[4])
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-threads:])  # before any library counts the cores
+os.environ["OMP_NUM_THREADS"] = str(threads)
+
+import numpy as np  # noqa: E402
+from contenders import CASES, bare_mujoco, build  # noqa: E402
+
+
+def timed(function) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def megabytes(field: str) -> float:
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1000
+
+
+def working_memory(system) -> float:
+    """By how much a second controller raises the peak of resident memory, once everything is compiled."""
+    command = build(name, contender, system)
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = megabytes("VmRSS")
+    for _ in range(5):
+        command()
+    return megabytes("VmHWM") - before
+
+
+if contender == "JAX":
+    import jax_mppi
+elif contender.startswith("pytorch_mppi"):
+    import pytorch_mppi  # noqa: F401
+
+system = CASES[name].system(**({"threads": threads} if contender == "MuJoCo" else {}))
+bare = bare_mujoco(system) if contender == "MuJoCo" else None
+began = time.perf_counter()
+command = build(name, contender, system)
+command()
+result = {"start_up": time.perf_counter() - began}
+result["digest"] = np.asarray(command()).tobytes().hex()
+
+times, bare_times, began = [], [], time.perf_counter()
+while time.perf_counter() - began < seconds / 5:
+    command()
+while time.perf_counter() - began < seconds or len(times) < 7:
+    times.append(timed(command))
+    if bare:
+        bare_times.append(timed(bare()))
+result |= {"calls": len(times), "median": np.median(times), "p99": np.quantile(times, 0.99)}
+result["peak_memory"] = megabytes("VmHWM")
+if bare:
+    result["over_bare"] = np.median(np.divide(times, bare_times))
+if contender == "fused":
+    result["working_memory"] = working_memory(system)
+if contender == "JAX":
+    jax_mppi.check(name, system)
+print(json.dumps(result))

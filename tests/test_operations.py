@@ -1,0 +1,285 @@
+"""Every operation that the compiler knows, against eager PyTorch, on ordinary and on special values."""
+
+import functools
+import itertools
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+from tsallis_vimpc import TorchSystem
+from tsallis_vimpc.engines import operations
+
+WIDTH = 6
+SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.5, -3.0, math.inf, -math.inf, math.nan]
+
+
+def seeded(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def compiled(functions, width, dtype=torch.float32):
+    """A function from `x[B, width]` to the results of `functions`, all from one kernel."""
+    sizes = [function(torch.ones(2, width, dtype=dtype)).numel() // 2 for function in functions]
+
+    def dynamics(x, u):
+        results = [function(x[:, :width].clone()).reshape(len(x), -1).to(dtype) for function in functions]
+        return torch.cat([x[:, :width], *results], 1)
+
+    system = TorchSystem(dynamics, lambda x, u: u[:, 0], width + sum(sizes), 1, dtype=dtype).compile()
+
+    def run(x):
+        states = system.simulate(F.pad(x, (0, sum(sizes))), x.new_zeros(len(x), 1, 1), None, 0)[0]
+        return states[:, 1, width:].split(sizes, 1)
+
+    return run
+
+
+def assigned(x):
+    y = torch.zeros_like(x)
+    y[..., 1:3] = x[..., 4:]
+    y[:, 0] = 2.0
+    y[:, -1] += x[:, 0]
+    y[:, [3, 4]] = x[:, :2] * 2
+    return y
+
+
+def through_a_view(x):
+    view = x.view(-1, 2, 3)
+    view[:, 1].mul_(view[:, 0])
+    x[:, :3] = x[:, 3:].clone().neg_()
+    return view.transpose(1, 2)
+
+
+def masked(x):
+    x[x > 1] = 7.0
+    cost = x.new_zeros(len(x))
+    cost[x[:, 0] < 0] = 3.0
+    return torch.cat([x, cost[:, None]], 1)
+
+
+def written_out(x):
+    out = x.new_empty(len(x), 3)
+    torch.add(x[:, :3], x[:, 3:], out=out)
+    return out
+
+
+def square(x):
+    return x.view(-1, 2, 3)
+
+
+def pivoting(x):
+    """Matrices that are well conditioned, but have no usable pivot on their diagonal."""
+    return torch.eye(3).roll(1, 0).to(x) * 4 + x[:, 3:].tanh().diag_embed().flip(1) * (x[:, 3:4, None] > 0)
+
+
+def place(x, count):
+    """An index in `range(count)` that depends on the state."""
+    return (x.nan_to_num(0, 0, 0).abs() * 3).long() % count
+
+
+MATRIX, TABLE = seeded(3, 6, seed=1), seeded(50, 40, seed=2)
+UNARY = (  # noqa: SIM905
+    "neg abs reciprocal floor ceil trunc round frac sign sgn square sqrt rsqrt exp expm1 exp2 log log1p log2 log10 sin "
+    "cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf deg2rad rad2deg nan_to_num sigmoid relu isnan isinf "
+    "isfinite logical_not clone zeros_like ones_like"
+).split()
+BINARY = (  # noqa: SIM905
+    "add sub mul div floor_divide remainder fmod pow atan2 hypot copysign lt le gt ge eq ne maximum minimum max min "
+    "logical_and logical_or logical_xor"
+).split()
+FAMILIES = {
+    "unary": {name: lambda x, name=name: getattr(torch, name)(x[:, 0]) for name in UNARY},
+    "binary": {name: lambda x, name=name: getattr(torch, name)(x[:, 0], x[:, 1]) for name in BINARY},
+    "scalars": {
+        "reflected": lambda x: (2 - x[:, 0]) * (3 / x[:, 1]) + 2 ** x[:, 2],
+        "alpha": lambda x: torch.add(x[:, 0], x[:, 1], alpha=3) - torch.sub(x[:, 0], 2, alpha=0.5),
+        "powers": lambda x: torch.stack([x[:, 0] ** p for p in (0, 1, 2, 3, 7, -1, -2, 0.5, -0.5, 1.5, 20)], 1),
+        "wrap": lambda x: (x[:, 0] + math.pi) % (2 * math.pi) - math.pi,
+        "negative modulus": lambda x: x[:, 0] % -2,
+        "rounding modes": lambda x: torch.stack([x[:, 0].div(0.75, rounding_mode=m) for m in ("trunc", "floor")], 1),
+        "decimals": lambda x: x[:, 0].round(decimals=1),
+        "clamp": lambda x: torch.stack([x[:, 0].clamp(-1, 2), x[:, 0].clamp(min=0), x[:, 0].clip(max=0.5)], 1),
+        "clamp to tensors": lambda x: x[:, 0].clamp(x[:, 1], x[:, 2]) + x[:, 0].clamp_min(0) + x[:, 0].clamp_max(1),
+        "where": lambda x: torch.where(x[:, 0] > 0, x[:, 1], 2.0) + torch.where(x[:, 1] < 0, 1, -1),
+        "logic": lambda x: (x[:, 0] > 0) & ~(x[:, 1] < 1) | (x[:, 2] == 0) ^ (x[:, 0] != 1),
+        "arithmetic on truth": lambda x: (x[:, 0] > 0) * 3 + (x[:, 1] > 0).float() - ((x[:, 0] > 0) + (x[:, 1] > 0)) * 1.5,
+        "whole numbers": lambda x: (place(x[:, 0], 9) - 4) // 3 + (place(x[:, 1], 9) - 4) % 3 + place(x[:, 2], 4) ** 2,
+        "addcmul": lambda x: x[:, 0].addcmul(x[:, 1], x[:, 2], value=2) + x[:, 0].addcdiv(x[:, 1], x[:, 2]),
+        "lerp": lambda x: torch.lerp(*x[:, :2].nan_to_num(0, 0, 0).unbind(1), 0.3),
+        "fill": lambda x: x.masked_fill(x < 0, 5.0) + x.clone().fill_(2) + x.clone().zero_() + torch.full_like(x, 3),
+        "activations": lambda x: torch.stack([f(x[:, 0]) for f in (F.silu, F.leaky_relu, F.hardtanh, F.softplus)], 1),
+        "more activations": lambda x: torch.stack([F.elu(x[:, 0]), F.selu(x[:, 0]), F.gelu(x[:, 3])], 1),
+        "tanh gelu": lambda x: F.gelu(x[:, 3], approximate="tanh"),
+        "double": lambda x: (x[:, 0].double() * 1e-50).sin() * 1e50,
+    },
+    "moves": {
+        "ellipsis": lambda x: x[..., 1::2] - x[..., -1, None],
+        "unbind": lambda x: torch.stack(x.unbind(-1)[::-1], -1),
+        "split": lambda x: torch.cat([*x.split([1, 2, 3], 1)[::-1], x.chunk(3, 1)[1]], 1),
+        "stack first": lambda x: torch.stack([x[:, 0], x[:, 3]]).T,
+        "reshape": lambda x: square(x).permute(0, 2, 1).reshape(-1, 6).unsqueeze(1).expand(-1, 2, -1).flatten(1),
+        "list": lambda x: x[:, [4, 0, 0]] + x.index_select(1, torch.tensor([1, 2, 5])),
+        "roll": lambda x: x.roll(2, 1) + x.flip(1) + x[:, :2].repeat(1, 3) + x[:, :2].repeat_interleave(3, 1),
+        "pad": lambda x: F.pad(x, (1, 2), value=4.0),
+        "triangles": lambda x: torch.cat([square(x).tril(), square(x).triu(), x[:, :3].diag_embed()], 1),
+        "scatter": lambda x: x.scatter(1, torch.tensor([[3, 0]]).expand(len(x), -1), x[:, 4:]),
+        "constants": lambda x: x + torch.linspace(0, 1, 6) + torch.eye(6)[2] + x.new_tensor([1, 2, 3, 4, 5, 6]),
+        "assigned": assigned,
+        "through a view": through_a_view,
+        "masked": masked,
+        "written out": written_out,
+        "table": lambda x: TABLE[place(x[:, 0], 50), place(x[:, 1], 40) - 40],
+        "rows of a table": lambda x: TABLE[place(x[:, 0], 50)][:, :3] + TABLE.index_select(0, place(x[:, 1], 9))[:, 3:6],
+        "gather": lambda x: x.gather(1, place(x[:, :2], 6)),
+        "row by row": lambda x: x[torch.arange(len(x)), place(x[:, 0], 6)],
+    },
+    "reductions": {
+        **{
+            name: lambda x, name=name: torch.cat([getattr(square(x), name)(dim).flatten(1) for dim in (1, -1)], 1)
+            for name in ("sum", "mean", "prod", "amax", "amin", "argmax", "argmin", "logsumexp", "cumsum", "cumprod")
+        },
+        "two axes": lambda x: square(x).sum((1, 2), keepdim=True),
+        "extremes": lambda x: torch.stack([*x.max(1), *x.min(-1)], 1),
+        "any and all": lambda x: torch.stack([(x > 1).any(1), (x > -1).all(1), x.any(1), (x > 0).sum(1) > 2], 1),
+        "norms": lambda x: torch.stack([torch.linalg.norm(x, p, 1) for p in (None, 0, 1, 3)] + [x.norm(dim=-1)], 1),
+        "largest entry": lambda x: torch.linalg.vector_norm(x.nan_to_num(0), math.inf, 1),
+        "normalize": lambda x: F.normalize(x, dim=1),
+        "variance": lambda x: torch.stack([x.var(1), x.std(1, correction=0)], 1),
+        "softmax": lambda x: x.softmax(1),
+    },
+    "products": {
+        "cross": lambda x: torch.cross(x[:, :3], x[:, 3:], dim=1) + torch.linalg.cross(x[:, :3], MATRIX[:1, :3].to(x)),
+        "matmul": lambda x: x @ MATRIX.T.to(x) + (MATRIX.to(x) @ x.T).T + (x @ MATRIX[0].to(x))[:, None],
+        "batched": lambda x: (square(x) @ square(x).mT).baddbmm(square(x), square(x).mT, beta=2, alpha=0.5),
+        "einsum": lambda x: torch.einsum("bi,ij,bj->b", x[:, :3], MATRIX.to(x), x),
+        "outer": lambda x: torch.einsum("...i,...j->...ij", x[:, :2], x[:, 2:]),
+        "linear": lambda x: F.linear(x, MATRIX.to(x), MATRIX[:, 0].to(x)),
+        "solve": lambda x: torch.linalg.solve(pivoting(x), x[:, :3].nan_to_num(0, 0, 0)),
+        "inverse": lambda x: pivoting(x).inverse(),
+        "cdist": lambda x: torch.cdist(x.nan_to_num(0, 0, 0), MATRIX.to(x), compute_mode="donot_use_mm_for_euclid_dist"),
+    },
+}
+
+
+def inputs(dtype):
+    triples = torch.tensor(list(itertools.product(SPECIAL, repeat=3)))
+    return torch.cat([seeded(500, WIDTH) * 2, torch.cat([triples, seeded(len(triples), 3)], 1)]).to(dtype)
+
+
+@functools.cache
+def results(family, dtype):
+    return dict(zip(FAMILIES[family], compiled(FAMILIES[family].values(), WIDTH, dtype)(inputs(dtype)), strict=True))
+
+
+@pytest.mark.xdist_group("operations")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
+@pytest.mark.parametrize(("family", "name"), [(family, name) for family in FAMILIES for name in FAMILIES[family]])
+def test_operation(family, name, dtype):
+    found = results(family, dtype)[name]
+    expected = FAMILIES[family][name](inputs(dtype)).reshape(found.shape).to(dtype)
+    tolerance = 1e-5 if dtype is torch.float32 else 1e-12
+    torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+def test_every_elementwise_entry_is_tried(monkeypatch):
+    tried = set()
+    for name, entry in operations.ELEMENTWISE.items():
+        monkeypatch.setitem(operations.ELEMENTWISE, name, lambda *a, n=name, e=entry, **k: (tried.add(n), e(*a, **k))[1])
+    for family in ("unary", "binary", "scalars"):
+        compiled(FAMILIES[family].values(), WIDTH)
+    assert tried == set(operations.ELEMENTWISE)
+
+
+# Each of these is correctly rounded, or does not round, and none follows a product: the results must be equal.
+EXACT = [
+    lambda a, b: a + b,
+    lambda a, b: a - b,
+    lambda a, b: a / b,
+    lambda a, b: (a * b).abs(),
+    lambda a, b: a % b.clamp(0.1, 100),
+    lambda a, b: torch.where(a > b, a, -b),
+    lambda a, b: torch.maximum(a, b.roll(1, 1)),
+    lambda a, b: a.clamp(-1, 2).floor() - b,
+    lambda a, b: ((a <= b) | b.isnan()).to(a) + a,
+    lambda a, b: torch.cat([a[..., 1:], b[..., :1]], -1),
+    lambda a, b: a.amin(1, keepdim=True) + b,
+    lambda a, b: torch.stack([a, b], 1).flip(2)[:, 1].nan_to_num(1, 2, -2),
+]
+TREES = st.recursive(st.integers(0, 1), lambda tree: st.tuples(st.integers(0, len(EXACT) - 1), tree, tree), max_leaves=12)
+
+
+def evaluate(tree, x):
+    if isinstance(tree, int):
+        return x[:, 3 * tree : 3 * tree + 3]
+    return EXACT[tree[0]](evaluate(tree[1], x), evaluate(tree[2], x))
+
+
+@settings(max_examples=10, phases=[Phase.generate])
+@given(st.lists(TREES, min_size=12, max_size=12))
+def test_composed_expressions(trees):
+    x = inputs(torch.float32)
+    found = compiled([functools.partial(evaluate, tree) for tree in trees], WIDTH)(x)
+    for tree, values in zip(trees, found, strict=True):
+        torch.testing.assert_close(values, evaluate(tree, x), rtol=0, atol=0, equal_nan=True, msg=str(tree))
+
+
+SMOOTH = [
+    lambda a, b: a.sin() * b.cos(),
+    lambda a, b: (a + b).tanh(),
+    lambda a, b: (-a * a).exp() - b.atan(),
+    lambda a, b: (1 + a * a + b * b).log().sqrt().sigmoid(),
+    lambda a, b: torch.atan2(a, 1 + b.abs()),
+    lambda a, b: torch.linalg.cross(a.tanh(), b.tanh()),
+]
+
+
+@settings(max_examples=6, phases=[Phase.generate])
+@given(st.lists(st.lists(st.sampled_from(SMOOTH), min_size=2, max_size=5), min_size=6, max_size=6))
+def test_composed_functions(chains):
+    def chained(chain, x):
+        return functools.reduce(lambda a, function: function(a, x[:, 3:]), chain, x[:, :3])
+
+    x = inputs(torch.float32)
+    found = compiled([functools.partial(chained, chain) for chain in chains], WIDTH)(x)
+    for chain, values in zip(chains, found, strict=True):
+        torch.testing.assert_close(values, chained(chain, x.double()).float(), rtol=1e-4, atol=1e-4, equal_nan=True)
+
+
+APPROXIMATED = (  # noqa: SIM905
+    "exp expm1 log log1p log2 log10 sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh sigmoid"
+).split()
+
+
+def worst_error(found, exact):
+    """The largest relative error among the normal results. The special ones must be the same."""
+    normal = (exact.abs() > 1.2e-38) & (exact.abs() < 3.4e38)
+    torch.testing.assert_close(found[~normal], exact[~normal].float(), rtol=1e-6, atol=1.2e-38, equal_nan=True)
+    return (found / exact - 1)[normal].abs().max()
+
+
+def any_floats(count, seed):
+    """Random bit patterns, which cover every magnitude, then the ranges in everyday use."""
+    generator = torch.Generator().manual_seed(seed)
+    patterns = torch.randint(-(2**31), 2**31, (count,), generator=generator, dtype=torch.int32).view(torch.float32)
+    return torch.cat([patterns, *(seeded(count // 4, seed=seed + 9) * scale for scale in (0.5, 3, 40, 5e4))])
+
+
+def test_stated_accuracy_of_one_argument():
+    zeros = torch.arange(1, 70_000.0, dtype=torch.float64).mul(math.pi / 2).float()
+    x = torch.cat([any_floats(200_000, 0), zeros, 1 + seeded(1000) * 1e-4, torch.tensor(SPECIAL)])[:, None]
+    functions = [getattr(torch, name) for name in APPROXIMATED]
+    errors = [worst_error(y, f(x.double())) for f, y in zip(functions, compiled(functions, 1)(x), strict=True)]
+    assert {name: error for name, error in zip(APPROXIMATED, errors, strict=True) if error > 5e-7} == {}
+
+
+def test_stated_accuracy_of_two_arguments():
+    x = torch.stack([any_floats(200_000, 1), any_floats(200_000, 2)], 1)
+    x = torch.cat([x, torch.stack([x[:, 0], x[:, 1].flip(0)], 1)])
+    limits = {torch.atan2: 5e-7, torch.pow: 4e-6, torch.fmod: 0}
+    found = compiled([lambda x, f=f: f(x[:, 0], x[:, 1]) for f in limits], 2)(x)
+    for (function, limit), values in zip(limits.items(), found, strict=True):
+        assert worst_error(values[:, 0], function(*x.double().unbind(1))) <= limit, function
