@@ -76,7 +76,9 @@ def rollout(name, system):
 
 def check(name, system):
     """The rewritten task must give the costs of the original."""
-    controls = system.clamp(system.resting_control + np.random.default_rng(0).normal(0, 9, (64, 96, system.control_dim)))
+    controls = system.clamp(
+        system.resting_control + np.random.default_rng(0).normal(0, 9, (64, 96, system.control_dim))
+    )
     controls, state = controls.float(), system.initial_state
     found = rollout(name, system)(state.numpy(), controls.permute(1, 2, 0).numpy(), None)
     np.testing.assert_allclose(found, system.rollout_costs(state, controls), rtol=1e-3)

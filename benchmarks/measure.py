@@ -1,4 +1,8 @@
-"""Time one contender on one case, in this process, and print a line of JSON. `run.py` calls it. Linux only."""
+"""One contender on one case, in a process of its own. `run.py` drives it. Linux only.
+
+It prints a line when it is ready, and one after each slice of time that it is given on standard input. When that ends,
+it prints its figures as JSON.
+"""
 
 import ctypes
 import json
@@ -7,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-name, contender, threads, seconds = sys.argv[1], sys.argv[2], int(sys.argv[3]), float(sys.argv[4])
+name, contender, threads = sys.argv[1], sys.argv[2], int(sys.argv[3])
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-threads:])  # before any library counts the cores
 os.environ["OMP_NUM_THREADS"] = str(threads)
 
@@ -49,13 +53,17 @@ command()
 result = {"start_up": time.perf_counter() - began}
 result["digest"] = np.asarray(command()).tobytes().hex()
 
-times, bare_times, began = [], [], time.perf_counter()
-while time.perf_counter() - began < seconds / 5:
-    command()
-while time.perf_counter() - began < seconds or len(times) < 7:
-    times.append(timed(command))
-    if bare:
-        bare_times.append(timed(bare()))
+times, bare_times = [], []
+print(flush=True)
+for seconds in map(float, sys.stdin):
+    began, before = time.perf_counter(), len(times)
+    if not bare:
+        command()  # brings its code and data back into the caches
+    while time.perf_counter() - began < seconds or len(times) == before:
+        times.append(timed(command))
+        if bare:
+            bare_times.append(timed(bare()))
+    print(flush=True)
 result |= {"calls": len(times), "median": np.median(times), "p99": np.quantile(times, 0.99)}
 result["peak_memory"] = megabytes("VmHWM")
 if bare:

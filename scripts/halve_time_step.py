@@ -10,6 +10,7 @@ import statistics
 import torch
 
 from tsallis_vimpc import VIMPC, Gaussian, Tsallis, run_episode
+from tsallis_vimpc.control.checks import one_of
 from tsallis_vimpc.experiments.published import PAPER, hyperparameters
 from tsallis_vimpc.systems import Ant, Franka, Humanoid
 
@@ -18,11 +19,13 @@ REDUCED = {"samples": 128, "steps": 40, "warmup": 8}
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("systems", nargs="*", default=["franka", "ant", "humanoid"])
     parser.add_argument("--trials", type=int, default=3, choices=range(2, 101), metavar="2..100")
     parser.add_argument("--threads", type=int, default=1)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    for task, reduced in ((Franka, {}), (Ant, REDUCED), (Humanoid, REDUCED)):
+    tasks = {"franka": (Franka, {}), "ant": (Ant, REDUCED), "humanoid": (Humanoid, REDUCED)}
+    for task, reduced in (tasks[one_of("system", name, tasks)] for name in arguments.systems):
         size, values = PAPER["systems"][task.name] | reduced, hyperparameters(task.name, "gaussian", "tsallis")
         options = {name: size[name] for name in ("samples", "horizon", "iterations", "warmup")}
         for factor in (1, 2):

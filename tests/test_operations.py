@@ -106,7 +106,9 @@ FAMILIES = {
         "clamp to tensors": lambda x: x[:, 0].clamp(x[:, 1], x[:, 2]) + x[:, 0].clamp_min(0) + x[:, 0].clamp_max(1),
         "where": lambda x: torch.where(x[:, 0] > 0, x[:, 1], 2.0) + torch.where(x[:, 1] < 0, 1, -1),
         "logic": lambda x: (x[:, 0] > 0) & ~(x[:, 1] < 1) | (x[:, 2] == 0) ^ (x[:, 0] != 1),
-        "arithmetic on truth": lambda x: (x[:, 0] > 0) * 3 + (x[:, 1] > 0).float() - ((x[:, 0] > 0) + (x[:, 1] > 0)) * 1.5,
+        "arithmetic on truth": lambda x: (
+            (x[:, 0] > 0) * 3 + (x[:, 1] > 0).float() - ((x[:, 0] > 0) + (x[:, 1] > 0)) * 1.5
+        ),
         "whole numbers": lambda x: (place(x[:, 0], 9) - 4) // 3 + (place(x[:, 1], 9) - 4) % 3 + place(x[:, 2], 4) ** 2,
         "addcmul": lambda x: x[:, 0].addcmul(x[:, 1], x[:, 2], value=2) + x[:, 0].addcdiv(x[:, 1], x[:, 2]),
         "lerp": lambda x: torch.lerp(*x[:, :2].nan_to_num(0, 0, 0).unbind(1), 0.3),
@@ -133,7 +135,9 @@ FAMILIES = {
         "masked": masked,
         "written out": written_out,
         "table": lambda x: TABLE[place(x[:, 0], 50), place(x[:, 1], 40) - 40],
-        "rows of a table": lambda x: TABLE[place(x[:, 0], 50)][:, :3] + TABLE.index_select(0, place(x[:, 1], 9))[:, 3:6],
+        "rows of a table": lambda x: (
+            TABLE[place(x[:, 0], 50)][:, :3] + TABLE.index_select(0, place(x[:, 1], 9))[:, 3:6]
+        ),
         "gather": lambda x: x.gather(1, place(x[:, :2], 6)),
         "row by row": lambda x: x[torch.arange(len(x)), place(x[:, 0], 6)],
     },
@@ -160,7 +164,9 @@ FAMILIES = {
         "linear": lambda x: F.linear(x, MATRIX.to(x), MATRIX[:, 0].to(x)),
         "solve": lambda x: torch.linalg.solve(pivoting(x), x[:, :3].nan_to_num(0, 0, 0)),
         "inverse": lambda x: pivoting(x).inverse(),
-        "cdist": lambda x: torch.cdist(x.nan_to_num(0, 0, 0), MATRIX.to(x), compute_mode="donot_use_mm_for_euclid_dist"),
+        "cdist": lambda x: torch.cdist(
+            x.nan_to_num(0, 0, 0), MATRIX.to(x), compute_mode="donot_use_mm_for_euclid_dist"
+        ),
     },
 }
 
@@ -188,7 +194,9 @@ def test_operation(family, name, dtype):
 def test_every_elementwise_entry_is_tried(monkeypatch):
     tried = set()
     for name, entry in operations.ELEMENTWISE.items():
-        monkeypatch.setitem(operations.ELEMENTWISE, name, lambda *a, n=name, e=entry, **k: (tried.add(n), e(*a, **k))[1])
+        monkeypatch.setitem(
+            operations.ELEMENTWISE, name, lambda *a, n=name, e=entry, **k: (tried.add(n), e(*a, **k))[1]
+        )
     for family in ("unary", "binary", "scalars"):
         compiled(FAMILIES[family].values(), WIDTH)
     assert tried == set(operations.ELEMENTWISE)
@@ -209,7 +217,9 @@ EXACT = [
     lambda a, b: a.amin(1, keepdim=True) + b,
     lambda a, b: torch.stack([a, b], 1).flip(2)[:, 1].nan_to_num(1, 2, -2),
 ]
-TREES = st.recursive(st.integers(0, 1), lambda tree: st.tuples(st.integers(0, len(EXACT) - 1), tree, tree), max_leaves=12)
+TREES = st.recursive(
+    st.integers(0, 1), lambda tree: st.tuples(st.integers(0, len(EXACT) - 1), tree, tree), max_leaves=12
+)
 
 
 def evaluate(tree, x):

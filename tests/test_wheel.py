@@ -86,8 +86,10 @@ def test_the_wheel_carries_what_it_needs_and_a_git_url_gives_the_same(source, wh
     assert contents(next(tmp_path.glob("*.whl"))) == contents(wheel)
 
 
-def test_the_core_alone_runs_planar_and_names_a_missing_extra(wheel, tmp_path):
+def test_the_core_alone_runs_the_readme_and_planar_and_names_a_missing_extra(wheel, tmp_path):
     program = install(wheel, tmp_path / "core", "")
+    example = (ROOT / "README.md").read_text(encoding="utf-8").split("```python\n")[1].partition("```")[0]
+    call(program.with_name("python"), "-c", example + "assert state[0].cos() > 0.99", cwd=tmp_path)
     printed = call(program, "run", "planar", "--profile", "smoke", "--json", cwd=tmp_path).stdout
     assert len(json.loads(printed)["costs"]) == 2
     for arguments, extra in [("run ant", "mujoco"), ("reproduce", "paper"), ("run planar --scheduler x", "cluster")]:

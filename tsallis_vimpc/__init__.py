@@ -9,8 +9,6 @@ __all__ = ['VIMPC', 'run_episode', 'Episode', 'CVaR', 'exp_r', 'log_r', 'Rollout
 # %% ../nbs/index.ipynb #5fc35afc
 from importlib.metadata import version as _version
 
-from .engines.gymnasium import run_env, system_from_env
-
 from .control.controller import VIMPC
 from .control.episode import Episode, run_episode
 from .control.gaussian import Gaussian
@@ -30,6 +28,7 @@ from tsallis_vimpc.control.weightings import (
     UnscaledTsallis,
 )
 from .engines.expressions import CompileError
+from .engines.gymnasium import run_env, system_from_env
 from .engines.mujoco import MuJoCoSystem
 from .engines.torch_system import TorchSystem
 from .theory.deformed import exp_r, log_r

@@ -87,7 +87,8 @@ class _Rollouts(TorchSystem):
             if not (isinstance(x, Tensor) and x.ndim == 2 and x.shape[1] >= owner.nx and x.shape[0] == u.shape[0]):
                 returned("dynamics", x, (len(u), owner.nx))
             if planning and (extra := owner.specific_action_sampler) is not None:
-                x = extra.specific_dynamics(*(v.unflatten(0, (owner.M, -1)) for v in (x, before, u)), t).flatten(0, 1)
+                x, before, action = (values.unflatten(0, (owner.M, -1)) for values in (x, before, u))
+                x = extra.specific_dynamics(x, before, action, t).flatten(0, 1)
             states += [x[:, : owner.nx].clone()] if record else []
             costs += [_flat("running_cost", self._call(owner.running_cost, x, u, t), u.shape[0])] if planning else []
         return states, costs
@@ -202,7 +203,7 @@ class _Attributes:
             sigma = read_covariance(self._problem, "noise_sigma", torch.atleast_2d(self.noise_sigma))
             self._root, self.noise_sigma_inv = torch.linalg.cholesky(sigma), sigma.inverse()
             self._checked = self.noise_sigma.clone()
-        self._mpc.samples = whole_number("num_samples", self.K)
+        self._mpc.samples = self.K
         real_number("lambda_", self.lambda_)
         whole_number("u_per_command", self.u_per_command)
         check_size(self._problem, self.K, whole_number("rollout_samples", self.M), self.T)

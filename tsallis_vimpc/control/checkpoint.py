@@ -64,6 +64,8 @@ def read_checkpoint(policy: Policy, path: str | os.PathLike[str]) -> Progress:
         )
     if found != (needed := _describe(type(policy).__name__, policy.start(0))):
         raise ValueError(f"{path} holds a {found}, but this controller has a {needed}")
-    if not all(all_finite(values) for values in belief if values is not None):
-        raise ValueError(f"{path} is damaged: its plans hold a NaN or an infinity")
+    fits = belief.shares.shape == belief.means.shape[:1] and belief.means.ndim == 3 and belief.means.numel()
+    fits = fits and (belief.spreads is None or belief.spreads.shape == (*belief.means.shape, belief.means.shape[2]))
+    if not fits or not all(all_finite(values) for values in belief if values is not None):
+        raise ValueError(f"{path} is damaged: its parts do not fit each other, or hold a NaN or an infinity")
     return progress._replace(belief=belief._replace(means=policy.system.clamp(belief.means)))

@@ -6,6 +6,7 @@ __all__ = ['VIMPC']
 # %% ../../nbs/2_control/14_controller.ipynb #25190e26
 import os
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,23 +41,25 @@ class _Settings:
         seed: int = 0,
     ) -> None:
         if not isinstance(system, System):
-            raise TypeError(
-                f"system must be a System, such as TorchSystem(dynamics, running_cost, ...); got {system!r}"
-            )
+            raise TypeError(f"system must be like TorchSystem(dynamics, running_cost, ...), got {system!r}")
         if not isinstance(policy, Policy | None):
             raise TypeError(f"policy must be like Gaussian(std=1.0), got {policy!r}")
-        weighting = Tsallis() if weighting is None else weighting
-        self.system, self.risk = system, read_risk(risk)
-        self.weighting = (
-            weighting if isinstance(weighting, Weighting | FunctionWeighting) else FunctionWeighting(weighting)
-        )
-        self.samples, self.state_samples = (
-            whole_number("samples", samples),
-            whole_number("state_samples", state_samples),
-        )
-        self.iterations, self.warmup = whole_number("iterations", iterations), whole_number("warmup", warmup, 0)
+        self.weighting: Any = Tsallis() if weighting is None else weighting
+        self.system, self.risk, self.iterations, self.warmup = system, risk, iterations, warmup
+        self.samples, self.state_samples = samples, state_samples
         self.policy = self._bound(Gaussian() if policy is None else policy, horizon)
         self.reset(seed)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """These settings may be changed between commands, so they are checked whenever they are set."""
+        if name in ("samples", "state_samples", "iterations", "warmup"):
+            value = whole_number(name, value, int(name != "warmup"))
+            if hasattr(self, "policy"):
+                sizes = vars(self) | {name: value}
+                check_size(self.system, sizes["samples"], sizes["state_samples"], self.policy.horizon)
+        elif name == "weighting" and not isinstance(value, Weighting | FunctionWeighting):
+            value = FunctionWeighting(value)
+        object.__setattr__(self, name, read_risk(value) if name == "risk" else value)
 
     def _bound(self, policy: Policy, horizon: int) -> Policy:
         check_size(self.system, max(self.samples, policy.size), self.state_samples, whole_number("horizon", horizon))

@@ -48,6 +48,10 @@ def floored(spreads: Tensor, floor: float) -> Tensor:
     return (axes * variances.maximum(least)[..., None, :]) @ axes.mT
 
 # %% ../../nbs/2_control/07_policy.ipynb #dd486b3d
+def _snapshot(value: ArrayLike | None) -> ArrayLike | None:
+    return value.detach().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
+
+
 class PolicySettings:
     """The options of every policy.
 
@@ -73,7 +77,8 @@ class PolicySettings:
             raise ValueError(f"std must be finite and not negative, got {std!r}")
         if not isinstance(smooth, Smoothing | None):
             raise TypeError(f"smooth must be like ColouredNoise(2.0) or SplineNoise(6), got {smooth!r}")
-        self.std, self.mean, self.covariance, self.smooth = std, mean, covariance, smooth
+        self.std, self.mean, self.covariance = map(_snapshot, (std, mean, covariance))
+        self.smooth = smooth
         self.adapt_covariance, self.floor = adapt_covariance, real_number("floor", floor)
 
     def bind(self, system: System, horizon: int) -> Self:

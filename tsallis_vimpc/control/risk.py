@@ -25,7 +25,7 @@ class CVaR:
     def __call__(self, costs: Tensor) -> Tensor:
         tail = self.fraction * len(costs)
         parts = (tail - torch.arange(len(costs), dtype=costs.dtype, device=costs.device)).clamp(0, 1)
-        return (parts / tail) @ costs.sort(0, descending=True).values
+        return (parts[:, None] / tail * costs.sort(0, descending=True).values).sum(0)
 
 # %% ../../nbs/2_control/11_risk.ipynb #38c50a92
 def read_risk(risk: Risk) -> Risk:
@@ -37,7 +37,7 @@ def weigh(costs: Tensor, weighting: Callable[[Tensor], Tensor], risk: Risk) -> t
     """Each sample's cost `[N]` and weight `[N]`, from the `costs[M, N]` of its rollouts."""
     alive = costs.isfinite().all(0)
     if callable(risk):
-        summary = returned("risk", risk(costs), costs.shape[1:]).detach().to(costs)
+        summary = returned("risk", risk(costs), (costs.shape[1],)).detach().to(costs)
     else:
         summary = costs.amax(0) if risk == "worst" else (costs / len(costs)).sum(0)
     summary = torch.where(alive, summary, math.inf)

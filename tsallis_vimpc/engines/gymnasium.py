@@ -19,10 +19,12 @@ from .mujoco import MuJoCoSystem
 # %% ../../nbs/3_engines/40_gymnasium.ipynb #89e5bf22
 def find_state(env: Any, observation: Any, size: int) -> ArrayLike:
     """The state of `env` that has `size` numbers."""
-    data, found = getattr(env.unwrapped, "data", None), {}
-    if data is not None and hasattr(data, "qpos"):
-        found["its MuJoCo state"] = np.concatenate([data.qpos, data.qvel, data.act])
-    found |= {"its `state`": getattr(env.unwrapped, "state", None), "its observation": observation}
+    data: Any = getattr(env.unwrapped, "data", None)
+    found: dict[str, Any] = {
+        "its MuJoCo state": np.concatenate([data.qpos, data.qvel, data.act]) if hasattr(data, "qpos") else None,
+        "its `state`": getattr(env.unwrapped, "state", None),
+        "its observation": observation,
+    }
     sizes = {name: len(value) for name, value in found.items() if isinstance(value, np.ndarray | Tensor | tuple | list)}
     for name in sizes:
         if sizes[name] == size:

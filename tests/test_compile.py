@@ -1,0 +1,121 @@
+"""What `compile()` refuses, what it keeps live, and its threads and cache."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from tsallis_vimpc import VIMPC, CompileError, Gaussian, GaussianMixture, Stein, TorchSystem, run_episode
+from tsallis_vimpc.engines import kernel
+from tsallis_vimpc.systems import PlanarNavigation, Quadcopter
+
+OUTSIDE, WIDE = torch.zeros(1), torch.zeros(2, 1_000_000)
+
+
+def with_cost(cost):
+    return TorchSystem(lambda x, u: x + u, cost, 2, 1)
+
+
+def long_chain(x, u):
+    for _ in range(10**4):
+        x = x.sin()
+    return x[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("cost", "reason"),
+    [
+        (lambda x, u: x[:, 0].lgamma(), "aten.lgamma"),
+        (lambda x, u: x.sort(1).values[:, 0], "aten.sort"),
+        (lambda x, u: x[:, 0] - x.mean(), "mixes the samples"),
+        (lambda x, u: x[:, 0] / x.norm(), "mixes the samples"),
+        (lambda x, u: x[:, 0].flip(0), "mixes the samples"),
+        (lambda x, u: x[0, 0].expand(len(x)), "disagree"),
+        (lambda x, u: x[:, 0] / len(x), "disagree"),
+        (lambda x, u: x[:, 0] if x[0, 0] > 0 else x[:, 1], "Python value"),
+        (lambda x, u: torch.from_numpy(np.sin(x.numpy()[:, 0])), "Python value"),
+        (lambda x, u: x[:, 0] * float(OUTSIDE), "Python value"),
+        (lambda x, u: x[:, 0] + torch.randn(len(x)), "random numbers"),
+        (lambda x, u: x[:, 0] + OUTSIDE.mul_(1), "writes to a tensor from outside"),
+        (lambda x, u: x[:, 0].half().float(), "float16"),
+        (lambda x, u: (x @ WIDE).sum(1), "20,000"),
+        (long_chain, "20,000"),
+    ],
+)
+def test_a_refusal_gives_the_reason_and_the_uncompiled_system_works(cost, reason):
+    system = with_cost(cost)
+    with pytest.raises(CompileError, match=f"running_cost.*{reason}.*uncompiled system still works"):
+        system.compile()
+    assert system.rollout_costs([1.0, 2.0], torch.ones(3, 1, 1)).isfinite().all() and not system.compiled
+
+
+@pytest.mark.parametrize("task", [PlanarNavigation, Quadcopter])
+@pytest.mark.parametrize("count", [1, 17, 1040])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_two_tasks_agree_with_their_eager_form(task, count, dtype):
+    eager, generator = task(dtype=dtype), torch.Generator().manual_seed(0)
+    controls, noise = torch.randn(2, count, 20, eager.control_dim, generator=generator, dtype=dtype) * 3
+    starts = eager.initial_state + torch.randn(count, eager.state_dim, generator=generator, dtype=dtype) * 0.01
+    fused = eager.compile()
+    for arguments in ((starts, controls, noise, 0), (starts[:1], controls, noise[:1], 0), (starts, controls, None, 0)):
+        found, expected = ((*s.simulate(*arguments), s.total_costs(*arguments)) for s in (fused, eager))
+        torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
+
+
+def test_outside_tensors_and_arrays_are_live():
+    whole, array, flag = torch.zeros(3, 4), np.zeros(2, np.float32), torch.tensor(False)
+    goal = whole.T[1, 1:]
+    fused = with_cost(lambda x, u: torch.where(flag, 9, (x * goal + torch.from_numpy(array)).sum(1))).compile()
+    costs = []
+    for change in (lambda: whole.add_(2), lambda: array.fill(10), lambda: goal.set_(torch.ones(2)), flag.logical_not_):
+        change()
+        costs.append(fused.rollout_costs([1.0, 2.0], torch.zeros(1, 1, 1)).item())
+    assert costs == [6, 26, 23, 9]
+
+
+def test_an_index_out_of_range_fails_only_its_rollout():
+    table = torch.arange(100.0)
+    fused = with_cost(lambda x, u: table[u[:, 0].long()]).compile()
+    costs = fused.rollout_costs([0.0, 0.0], torch.tensor([5.0, -1, 100, -101, 1e30]).view(-1, 1, 1))
+    torch.testing.assert_close(costs, torch.tensor([5, 99, math.nan, math.nan, math.nan]), equal_nan=True)
+
+
+@pytest.mark.parametrize("policy", [Gaussian, GaussianMixture, Stein])
+def test_two_threads_give_the_same_commands(threads, monkeypatch, policy):
+    system, runs, teams, real = Quadcopter().compile(), [], [], kernel.openmp
+    monkeypatch.setattr(kernel, "openmp", lambda: teams.append(torch.get_num_threads()) or real())
+    for count in (1, 2):
+        threads(count)
+        runs.append(run_episode(VIMPC(system, policy=policy(1.0), samples=1000, horizon=150), 3).controls)
+    assert torch.equal(*runs) and set(teams) == {2}
+
+
+def test_controllers_in_several_python_threads_can_share_a_system():
+    system = PlanarNavigation().compile()
+
+    def run(seed):
+        return run_episode(VIMPC(system, policy=Gaussian(9.0), horizon=96, seed=seed), 40).cost
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(run, range(6))) == list(map(run, range(6)))
+
+
+def test_the_disk_cache_is_used_and_is_never_stale_or_fatal(tmp_path, monkeypatch):
+    built, build = [], kernel.build.__wrapped__  # without the cache in memory
+    monkeypatch.setattr(kernel, "build", lambda source: built.append(build(source)) or built[-1])
+    helper = SimpleNamespace()
+
+    def run(factor, cache=tmp_path / "cache"):
+        monkeypatch.setenv("TSALLIS_VIMPC_CACHE", str(cache))
+        helper.scale = lambda x: x * factor
+        system = TorchSystem(lambda x, u: helper.scale(x), lambda x, u: x[:, 0], 1, 1).compile()
+        return system.step([1.0], [0.0]).item(), built[-1].cache_hits
+
+    assert [run(2), run(2), run(3)] == [(2, 0), (2, 1), (3, 0)]
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(b"damaged")
+    (tmp_path / "file").touch()
+    assert run(2) == run(2, cache=tmp_path / "file") == (2, 0)

@@ -1,0 +1,46 @@
+"""The package is exactly the export of the notebooks, and every notebook runs."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from tsallis_vimpc.experiments.reproduce import ThisPython
+
+ROOT = Path(__file__).resolve().parents[1]
+NOTEBOOKS = sorted(path for path in ROOT.glob("nbs/**/*.ipynb") if ".ipynb_checkpoints" not in path.parts)
+# test_wheel.py runs the result notebooks through papermill, in the smoke profile.
+LESSONS = [path for path in NOTEBOOKS if path.parent.name != "6_results"]
+
+
+def modules(root):
+    found = {
+        str(path.relative_to(root)): path.read_text(encoding="utf-8") for path in root.glob("tsallis_vimpc/**/*.py")
+    }
+    return {name: text for name, text in found.items() if text and not name.endswith("_modidx.py")}
+
+
+def test_the_package_is_the_export_of_the_notebooks(tmp_path):
+    shutil.copytree(ROOT / "nbs", tmp_path / "nbs")
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    subprocess.run([Path(sys.executable).with_name("nbdev-export")], cwd=tmp_path, check=True)
+    exported, committed = modules(tmp_path), modules(ROOT)
+    stale = sorted(name for name in exported | committed if exported.get(name) != committed.get(name))
+    assert len(exported) > 50 and not stale, f"Run nbdev-export, and delete any module that has no notebook: {stale}"
+
+
+def test_notebooks_are_committed_as_they_ran():
+    for path in NOTEBOOKS:
+        cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+        assert all(cell.execution_count for cell in cells), f"Run all cells of {path.name}"
+        assert not any(output.output_type == "error" for cell in cells for output in cell.outputs), path.name
+
+
+@pytest.mark.parametrize("path", LESSONS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_notebook_runs(path):
+    options = {"kernel_manager_class": ThisPython, "shutdown_kernel": "immediate", "timeout": 600}
+    NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": path.parent}}, **options).execute()
