@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -11,9 +12,9 @@ from tsallis_vimpc.systems.classic import Bicycle, CartPole
 def test_the_cart_pole_gains_the_energy_and_momentum_that_its_force_gives():
     system = CartPole(dtype=torch.float64)
     system.dt = 1e-4
-    position, angle, speed, rate = system.rollout_states([0, 1, 0.5, -1], torch.full((1, 4000, 1), 2.0))[0].T
-    across, up = speed + 0.5 * rate * angle.cos(), -0.5 * rate * angle.sin()
-    energy = speed**2 / 2 + 0.1 * ((across**2 + up**2) / 2 + 9.81 * 0.5 * angle.cos())
+    position, angle, speed, rate = system.rollout_states([0, 1, 0.5, -1], torch.full((1, 4000, 1), 2.0))[0].numpy().T
+    across, up = speed + 0.5 * rate * np.cos(angle), -0.5 * rate * np.sin(angle)
+    energy = speed**2 / 2 + 0.1 * ((across**2 + up**2) / 2 + 9.81 * 0.5 * np.cos(angle))
     momentum = speed + 0.1 * across
     assert energy[-1] - energy[0] == pytest.approx(2 * position[-1], abs=1e-3)
     assert momentum[-1] - momentum[0] == pytest.approx(2 * 0.4, abs=1e-3)

@@ -8,9 +8,11 @@ import numpy as np
 import psutil
 import pytest
 import torch
+from scipy.fft import dct
+from scipy.interpolate import BSpline
 from scipy.linalg import solve_discrete_are
 from scipy.special import logsumexp
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 import tsallis_vimpc as tv
 from tsallis_vimpc import CEM, MPPI, VIMPC, Gaussian, GaussianMixture, Stein, TorchSystem, Tsallis, run_episode
@@ -72,6 +74,14 @@ def test_the_gaussian_takes_the_weighted_moments():
         np.testing.assert_allclose(fitted.spreads[0, t].numpy() * np.outer(STD, STD), covariance)
 
 
+def test_a_prior_reweights_the_samples():
+    policy, belief, samples, weights = batch(Gaussian(STD, mean=0.4, prior=torch.distributions.Normal(0.0, 2.0)))
+    ratio = (norm.pdf(samples, 0, 2) / norm.pdf(samples, 0.4, STD)).prod((1, 2))
+    np.testing.assert_allclose(
+        policy.fit(belief, samples, weights).plan, np.average(samples, 0, weights.numpy() * ratio), 1e-5
+    )
+
+
 def test_smoothing_and_the_search_step():
     policy, belief, samples, weights = batch(Gaussian(STD, mean=0.4))
     weighted, plain = np.average(samples, 0, weights), samples.mean(0).numpy()
@@ -80,6 +90,13 @@ def test_smoothing_and_the_search_step():
         np.testing.assert_allclose(
             weighting.step(belief, lambda w: policy.fit(belief, samples, w), weights).plan, expected
         )
+
+
+def test_smoothing_blends_every_parameter():
+    policy, old, samples, weights = batch(GaussianMixture(STD, adapt_covariance=True))
+    fitted = policy.fit(old, samples, weights)
+    for found, before, after in zip(CEM(0.1, 0.25).step(old, lambda w: fitted, weights), old, fitted, strict=True):
+        torch.testing.assert_close(found, 0.25 * before + 0.75 * after)
 
 
 def joint_logs(belief, samples, draw):
@@ -224,6 +241,15 @@ def test_samples_have_the_stated_covariance_and_smoothness(policy, smooth):
         np.testing.assert_allclose(np.cov(samples[:, t].T), covariance, rtol=0.06)
     neighbours = np.corrcoef(samples[:, 10, 0], samples[:, 11, 0])[0, 1]
     assert abs(neighbours) < 0.03 if smooth is None else neighbours > 0.9
+
+
+def test_the_spline_is_scipys_and_the_colour_has_its_spectrum():
+    bump = BSpline.basis_element(np.arange(-2, 3), extrapolate=False)
+    expected = np.nan_to_num(bump(np.linspace(0, 4, 30)[:, None] - np.arange(5)))
+    np.testing.assert_allclose(tv.SplineNoise(5).functions(30) / 6, expected, atol=1e-12)
+    basis = tv.ColouredNoise(1.5).basis(32)
+    power = dct((basis @ basis[0]).numpy(), type=3)  # of the autocovariance, at the frequencies k + 1/2
+    np.testing.assert_allclose(power / power[0], (2 * np.arange(32) + 1.0) ** -1.5, atol=1e-12)
 
 
 @paths

@@ -123,9 +123,8 @@ def test_the_humanoids_joints_and_motors_are_the_references():
     pytest.importorskip("mujoco_warp")
     path = distribution("mujoco-warp").locate_file("mujoco_warp/test_data/humanoid/humanoid.xml")
     ours, theirs = Humanoid().model, mujoco.MjModel.from_xml_path(str(path))
-    for field in ("jnt_range", "jnt_axis", "jnt_pos", "jnt_stiffness", "qpos0"):
+    for field in ("jnt_range", "jnt_axis", "jnt_pos", "jnt_stiffness", "dof_damping", "qpos0"):
         np.testing.assert_allclose(getattr(ours, field), getattr(theirs, field), atol=1e-9, err_msg=field)
-    np.testing.assert_allclose(ours.dof_damping, np.where(theirs.dof_damping == 0.2, 1.0, theirs.dof_damping))
     np.testing.assert_allclose(ours.body_subtreemass[ours.jnt_bodyid], theirs.body_subtreemass[theirs.jnt_bodyid])
     np.testing.assert_allclose(ours.actuator_gear, theirs.actuator_gear[np.argsort(theirs.actuator_trnid[:, 0])])
 
@@ -147,7 +146,7 @@ def test_a_search_for_the_wildest_motion_finds_no_blow_up(task):
         system.model,
         lambda x, u: -x[:, system.model.nq :].abs().amax(1).square(),
         substeps=system.substeps,
-        max_speed=100.0,
+        max_speed=200.0,
         initial_state=system.initial_state,
     )
     run_episode(VIMPC(wild, CEM(0.05), Gaussian(1.0), samples=64, horizon=15, iterations=2), steps=20)

@@ -146,7 +146,7 @@ def plot_sweep(swept: pd.DataFrame) -> Figure:
     mppi.sharey(cem)
     _curves(cem, swept, "cem", "elite_fraction")
     _curves(mppi, swept, "mppi", "inverse_temperature")
-    cem.set(ylabel="cost after one update", ylim=(swept["mean"].min(), 5 * swept["mean"].max()))
+    cem.set(ylabel="cost after one update", ylim=(swept["mean"].min() / 1.5, 5 * swept["mean"].max()))
     mppi.set(xscale="log")
     rows = swept[swept["weighting"] == "tsallis"].assign(bend=lambda rows: rows["r"] - 1)
     mean, std = (rows.pivot(index="bend", columns="elite_fraction", values=name) for name in ("mean", "std"))
