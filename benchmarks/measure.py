@@ -13,7 +13,8 @@ from pathlib import Path
 
 name, contender, threads = sys.argv[1], sys.argv[2], int(sys.argv[3])
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-threads:])  # before any library counts the cores
-os.environ["OMP_NUM_THREADS"] = str(threads)
+os.environ["OMP_NUM_THREADS"] = "1" if contender == "MuJoCo" else str(threads)  # MuJoCo has threads of its own
+os.environ["OMP_PROC_BIND"] = str(threads > 1 and contender != "MuJoCo").lower()  # one thread to each core
 
 import numpy as np  # noqa: E402
 from contenders import CASES, bare_mujoco, build  # noqa: E402

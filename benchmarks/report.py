@@ -94,17 +94,16 @@ def headline(table: pd.DataFrame) -> str:
 
 def write(results: dict, publish: bool) -> None:
     """Print the tables, and keep them with the plot in output/bench, or in the docs if `publish`."""
+    (folder := ROOT / ("docs/images" if publish else "output/bench")).mkdir(parents=True, exist_ok=True)
+    record = ROOT / "benchmarks/results.json" if publish else folder / "results.json"
+    record.write_text(json.dumps(results, indent=1) + "\n")
     frame, table = pd.DataFrame(results["rows"]), targets(results["rows"])
     blocks = {
         "targets": f"{results['machine']}.\n\n{table.to_markdown(index=False)}",
         "timings": timings(frame).to_markdown(index=False, floatfmt=("", "", "", "", ".3g", ".3g", ".1f", ".0f")),
     }
     print(blocks["timings"], blocks["targets"], sep="\n\n")
-    (folder := ROOT / ("docs/images" if publish else "output/bench")).mkdir(parents=True, exist_ok=True)
     plot(frame, folder / "speed.png")
-    (ROOT / "benchmarks/results.json" if publish else folder / "results.json").write_text(
-        json.dumps(results, indent=1) + "\n"
-    )
     for page in (ROOT / "docs/speed.md", ROOT / "README.md") if publish else ():
         text = page.read_text(encoding="utf-8")
         for name, block in (blocks | {"speed": headline(table)}).items():

@@ -87,10 +87,32 @@ def test_an_index_out_of_range_fails_only_its_rollout():
 def test_two_threads_give_the_same_commands(threads, monkeypatch, policy):
     system, runs, teams, real = Quadcopter().compile(), [], [], kernel.openmp
     monkeypatch.setattr(kernel, "openmp", lambda: teams.append(torch.get_num_threads()) or real())
+    monkeypatch.setattr(kernel, "PATIENCE", SimpleNamespace(until=0.0, note=lambda helped: None))
     for count in (1, 2):
         threads(count)
         runs.append(run_episode(VIMPC(system, policy=policy(1.0), samples=1000, horizon=150), 3).controls)
     assert torch.equal(*runs) and set(teams) == {2}
+
+
+def test_threads_that_do_not_help_are_dropped_for_longer_and_longer(threads, monkeypatch):
+    system, controls, clock, tries = Quadcopter().compile(), torch.zeros(1024, 150, 4), SimpleNamespace(now=1.0), []
+
+    def slow_team(*arguments):
+        tries.append(clock.now)
+        clock.now += 0.01
+
+    def tick():
+        clock.now += 1e-4
+        return clock.now
+
+    monkeypatch.setattr(kernel, "time", SimpleNamespace(perf_counter=tick))
+    monkeypatch.setattr(kernel, "openmp", lambda: (slow_team, 0, 0))
+    monkeypatch.setattr(kernel, "PATIENCE", kernel.Patience())
+    threads(2)
+    for _ in range(100):
+        system.rollout_costs(system.initial_state, controls)
+        clock.now += 0.01
+    assert 12 <= len(tries) <= 18 and (np.diff(tries[::3], 2) > 0).all()
 
 
 def test_controllers_in_several_python_threads_can_share_a_system():

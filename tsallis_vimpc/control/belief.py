@@ -37,7 +37,7 @@ class Belief(NamedTuple):
     @property
     def plan(self) -> Tensor:
         """That plan, `[T, m]`."""
-        return self.means[self.best]
+        return torch.select(self.means, 0, self.best)
 
     def moved(self, size: float, start: "Belief", end: "Belief") -> "Belief":
         """This belief plus `size` times the way from `start` to `end`."""

@@ -176,8 +176,8 @@ class VIMPC(_Observable):
             count += 1
             belief, controls, seen = self._update(belief, starts, fold(stream, count), time)
             updates.append(seen)
-        self._progress, self.updates = Progress(belief, seed, count, time), updates
-        self._last = Batch(controls, seen.costs, seen.weights, starts)
+        last = Batch(controls, seen.costs, seen.weights, starts)
+        vars(self).update(_progress=Progress(belief, seed, count, time), updates=updates, _last=last)
         return torch.select_copy(belief.plan, 0, 0)
 
     def _update(self, belief: Belief, starts: Tensor, key: int, time: int) -> tuple[Belief, Tensor, Diagnostics]:

@@ -68,7 +68,7 @@ class Spaces:
 
     def clamp(self, controls: Tensor) -> Tensor:
         """`controls[..., m]`, moved inside the bounds."""
-        return controls.clamp(self.control_min, self.control_max)
+        return torch.clamp(controls, self.control_min, self.control_max)
 
     def checked(self, name: str, value: ArrayLike, width: int, ranks: tuple[int, ...] = (1,)) -> Tensor:
         """`value` as a finite tensor whose last axis is `width` and whose number of axes is among `ranks`."""

@@ -25,12 +25,14 @@ class RolloutsFailed(RuntimeError, ValueError):
 
 def scale_costs(costs: np.ndarray) -> np.ndarray:
     """`costs[..., N]` mapped onto [0, 1] along the last axis. Failed ones become infinite, and equal ones 0."""
+    if costs.ndim == 1:  # the controller's case: two Python numbers are quicker than two arrays
+        scaled = costs.astype(np.float64)
+        low, high = scaled.item(scaled.argmin()), scaled.item(scaled.argmax())
+        if math.isfinite(span := high - low):
+            scaled -= low
+            return np.divide(scaled, span or 1.0, scaled)
     halves = np.multiply(costs, 0.5, dtype=np.float64)  # the difference of two halves cannot overflow
-    if halves.ndim == 1:  # the controller's case: two Python numbers are quicker than two arrays
-        low, high = halves.item(halves.argmin()), halves.item(halves.argmax())
-        if math.isfinite(high - low):
-            return (halves - low) / (high - low or 1.0)
-    elif np.isfinite(halves).all():
+    if np.isfinite(halves).all():
         halves -= halves.min(-1, keepdims=True)
         return halves / np.maximum(halves.max(-1, keepdims=True), 5e-324)
     finite = np.isfinite(halves)
@@ -53,12 +55,14 @@ class Weighting(ABC):
     def __call__(self, costs: ArrayLike) -> Tensor:
         if not (isinstance(costs, Tensor) and costs.dtype in (torch.float32, torch.float64)):
             costs = as_tensor("costs", costs, torch.float64, costs.device if isinstance(costs, Tensor) else "cpu")
-        values = costs.numpy(force=costs.requires_grad or not costs.is_cpu)
+        on_host = costs.is_cpu
+        values = costs.numpy() if on_host and not costs.requires_grad else costs.numpy(force=True)
         if values.ndim == 0 or values.size == 0:
             raise ValueError(f"costs must have shape (N,) with N at least 1, got {values.shape}")
         weights = self.likelihood(scale_costs(values))
-        result = torch.from_numpy((weights / np.add.reduce(weights, -1, keepdims=True)).astype(values.dtype))
-        return result if costs.is_cpu else result.to(costs.device)
+        total = np.add.reduce(weights, -1, keepdims=weights.ndim > 1)
+        result = torch.from_numpy((weights / total).astype(values.dtype))
+        return result if on_host else result.to(costs.device)
 
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         """The policy's new parameters, given the `old` ones and the function that fits them to weights."""

@@ -75,11 +75,13 @@ OUT, PITCH, KEY, ROWS, WIDTH, STD, MEANS, BOUNDS, WHICH, WHICH_PITCH = (argument
 
 def _random_words() -> list[Expr]:
     zero, sample = lift(0, I32), VECTOR.to(I32) * LANES + LANE.to(I32)
-    return threefry([sample, ROW.to(I32), zero, zero], [KEY.to(I32), (KEY >> 32).to(I32), zero, zero])
+    key = [KEY.to(I32), (KEY >> 32).to(I32), zero, zero]
+    return [word for half in (0, 1) for word in threefry([sample, (ROW * 2 + half).to(I32), zero, zero], key)]
 
 
-def _four_rows(values: Sequence[Expr]) -> Kernel:
-    return Kernel([Store(OUT, (ROW * 4 + k) * PITCH + VECTOR * LANES, value) for k, value in enumerate(values)])
+def _eight_rows(values: Sequence[Expr]) -> Kernel:
+    stores = [Store(OUT, (ROW * 8 + k) * PITCH + VECTOR * LANES, value) for k, value in enumerate(values)]
+    return Kernel(stores, interleave=True)
 
 
 @functools.cache
@@ -87,7 +89,7 @@ def normal_kernel(dtype: torch.dtype, plans: int) -> Kernel:
     """Draws samples about one of `plans` plans, or just scaled noise if that is 0."""
     values = []
     for k, noise in enumerate(normals(_random_words())):
-        row = minimum(ROW * 4 + k, ROWS - 1)  # the last four may hang over the end
+        row = minimum(ROW * 8 + k, ROWS - 1)  # the last eight may hang over the end
         step, control = row / WIDTH, row - row / WIDTH * WIDTH
         value = noise.to(kind_of(dtype)) * load(STD, control, dtype)
         if plans:
@@ -96,7 +98,7 @@ def normal_kernel(dtype: torch.dtype, plans: int) -> Kernel:
                 centre = where(which.eq(plan), load(MEANS, row + plan * ROWS, dtype), centre)
             value = bounded(value + centre, load(BOUNDS, control, dtype), load(BOUNDS, WIDTH + control, dtype))
         values.append(value)
-    return _four_rows(values)
+    return _eight_rows(values)
 
 
 @functools.cache
@@ -104,7 +106,7 @@ def choice_kernel(dtype: torch.dtype, options: int) -> Kernel:
     """Draws indices, by counting the cumulative shares that a uniform number exceeds."""
     shares = argument(FIRST_SLOT + 3)
     edges = list(itertools.accumulate(load(shares, option, dtype).to(F32) for option in range(options - 1)))
-    return _four_rows(
+    return _eight_rows(
         [sum(((uniform(word) > edge).to(I32) for edge in edges), lift(0, I32)) for word in _random_words()]
     )
 
@@ -134,9 +136,9 @@ class KernelSampler(Sampler):
     def _fill(
         self, kernel: Kernel, dtype: torch.dtype, key: int, shape: tuple[int, int, int], *arguments: int
     ) -> Tensor:
-        groups, vectors = -(-shape[1] * shape[2] // 4), -(-shape[0] // LANES)
+        groups, vectors = -(-shape[1] * shape[2] // 8), -(-shape[0] // LANES)
         pitch = vectors * LANES
-        out = self._memory.lend(4 * groups * pitch, dtype, shape, (1, shape[2] * pitch, pitch))
+        out = self._memory.lend(8 * groups * pitch, dtype, shape, (1, shape[2] * pitch, pitch))
         kernel(groups, vectors, out.data_ptr(), pitch, key - (key >> 63 << 64), *arguments)
         return out
 
