@@ -8,6 +8,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import mujoco
 import pytest
 import torch
 
@@ -16,6 +17,7 @@ from tsallis_vimpc.control.episode import plant_noise
 from tsallis_vimpc.engines.isaacgym import PYTHON_VARIABLE
 from tsallis_vimpc.engines.mujoco import DivergenceWarning
 from tsallis_vimpc.systems import Ant, Franka, Humanoid
+from tsallis_vimpc.systems.choices import choices
 
 # For each engine: the largest gap to MuJoCo in a position (m, rad) and in a velocity, and the gap between repeats.
 # PhysX has rigid contacts and limits, and keeps contacts between calls. Its row is an estimate, never measured.
@@ -47,7 +49,9 @@ def case(request):
         if engine == "isaacgym-double":
             patch.setenv(PYTHON_VARIABLE, sys.executable)
             patch.setenv("PYTHONPATH", str(Path(__file__).parent / "isaacgym_double"))
-        system = task(engine=engine.removesuffix("-double"), threads=2)
+        # The double knows no contact time, and takes two steps for it. So it gets the step that makes them equal.
+        substeps = round(2 * task.paper_dt / choices(task.name)["contact_time"]) if "double" in engine else None
+        system = task(engine=engine.removesuffix("-double"), threads=2, substeps=substeps)
         yield system, TOLERANCES[engine]
         system.close()
 
@@ -59,7 +63,9 @@ def random_controls(system, steps, scale=0.3):
 
 def assert_like_mujoco(case, start, controls):
     system, (position, velocity, _) = case
-    reference, nq = type(system)(dtype=torch.float64), system.model.nq
+    reference, nq = type(system)(dtype=torch.float64, substeps=system.substeps), system.model.nq
+    if system.engine != "mujoco":  # they solve the contacts fully, where the Humanoid's own solver stops early
+        reference.model.opt.solver, reference.model.opt.tolerance = mujoco.mjtSolver.mjSOL_NEWTON, 1e-8
     gaps = (system.rollout_states(start, controls).cpu() - reference.rollout_states(start, controls)).abs()
     assert gaps[..., :nq].max() <= position
     assert gaps[..., nq:].max() <= velocity

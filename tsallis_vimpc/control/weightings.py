@@ -60,7 +60,7 @@ class Weighting(ABC):
         if values.ndim == 0 or values.size == 0:
             raise ValueError(f"costs must have shape (N,) with N at least 1, got {values.shape}")
         weights = self.likelihood(scale_costs(values))
-        total = np.add.reduce(weights, -1, keepdims=weights.ndim > 1)
+        total = np.add.reduce(weights) if weights.ndim == 1 else weights.sum(-1, keepdims=True)
         result = torch.from_numpy((weights / total).astype(values.dtype))
         return result if on_host else result.to(costs.device)
 
