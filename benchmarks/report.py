@@ -11,6 +11,7 @@ import seaborn as sns
 from tsallis_vimpc.experiments.style import use_theme
 
 ROOT = Path(__file__).resolve().parents[1]
+RECORD = ROOT / "benchmarks/results.json"
 PEERS = ("pytorch_mppi", "pytorch_mppi compiled")
 
 
@@ -24,7 +25,7 @@ def targets(rows: list[dict]) -> pd.DataFrame:
 
     def add(what, value, sense, limit, unit="×", also=True):
         met = also and (value >= limit if sense == "≥" else value <= limit)
-        shown = f"{value:.3g}{unit}"
+        shown = f"{value:#.3g}".rstrip(".") + unit if met or f"{value:.3g}" != str(limit) else f"{value:.2f}{unit}"
         lines.append(
             {"Case": what, "Target": f"{sense} {limit}{unit}", "Measured": shown, "Met": "yes" if met else "NO"}
         )
@@ -59,6 +60,7 @@ def targets(rows: list[dict]) -> pd.DataFrame:
 
 def timings(frame: pd.DataFrame) -> pd.DataFrame:
     columns = {"Case": frame["case"], "Contender": frame["contender"], "Threads": frame["threads"]}
+    frame = frame.assign(**{name: frame[name].map(lambda x: float(f"{x:.3g}")) for name in ("median", "p99")})
     columns |= {"Calls": frame["calls"], "Median, ms": 1e3 * frame["median"], "99th percentile, ms": 1e3 * frame["p99"]}
     return pd.DataFrame(columns | {"Start-up, s": frame["start_up"].round(1), "Peak memory, MB": frame["peak_memory"]})
 
@@ -95,12 +97,12 @@ def headline(table: pd.DataFrame) -> str:
 def write(results: dict, publish: bool) -> None:
     """Print the tables, and keep them with the plot in output/bench, or in the docs if `publish`."""
     (folder := ROOT / ("docs/images" if publish else "output/bench")).mkdir(parents=True, exist_ok=True)
-    record = ROOT / "benchmarks/results.json" if publish else folder / "results.json"
+    record = RECORD if publish else folder / "results.json"
     record.write_text(json.dumps(results, indent=1) + "\n")
     frame, table = pd.DataFrame(results["rows"]), targets(results["rows"])
     blocks = {
         "targets": f"{results['machine']}.\n\n{table.to_markdown(index=False)}",
-        "timings": timings(frame).to_markdown(index=False, floatfmt=("", "", "", "", ".3g", ".3g", ".1f", ".0f")),
+        "timings": timings(frame).to_markdown(index=False, floatfmt=("", "", "", "", "g", "g", ".1f", ".0f")),
     }
     print(blocks["timings"], blocks["targets"], sep="\n\n")
     plot(frame, folder / "speed.png")

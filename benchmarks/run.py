@@ -76,14 +76,19 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.groups) - set(GROUPS):
         parser.error(f"unknown group {unknown.pop()!r}; choose from {', '.join(GROUPS)}")
-    if args.publish and args.groups:
-        parser.error("--publish needs a run of all groups")
     if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
         parser.error("the benchmark needs Linux and two cores")
     results = {"format_version": 1, "machine": machine(), "rows": []}
     for name in args.groups or GROUPS:
         print(f"Measuring {name} ...", file=sys.stderr, flush=True)
         results["rows"] += measure(GROUPS[name])
+    if args.publish and args.groups:  # no ratio reaches across groups, so the others can stay as they were
+        before, anew = json.loads(report.RECORD.read_text()), {row["case"] for row in results["rows"]}
+        if before["machine"] != results["machine"]:
+            sys.exit("The published figures are from another machine or other versions: publish all groups.")
+        order = [member[0] for group in GROUPS.values() for member in group]
+        kept = [row for row in before["rows"] if row["case"] not in anew]
+        results["rows"] = sorted(kept + results["rows"], key=lambda row: order.index(row["case"]))
     report.write(results, args.publish)
 
 

@@ -87,7 +87,8 @@ def test_an_index_out_of_range_fails_only_its_rollout():
 def test_two_threads_give_the_same_commands(threads, monkeypatch, policy):
     system, runs, teams, real = Quadcopter().compile(), [], [], kernel.openmp
     monkeypatch.setattr(kernel, "openmp", lambda: teams.append(torch.get_num_threads()) or real())
-    monkeypatch.setattr(kernel, "PATIENCE", SimpleNamespace(until=0.0, note=lambda helped: None))
+    monkeypatch.setattr(kernel.Patience, "ready", lambda self: True)
+    monkeypatch.setattr(kernel.Patience, "note", lambda self, pace: None)
     for count in (1, 2):
         threads(count)
         runs.append(run_episode(VIMPC(system, policy=policy(1.0), samples=1000, horizon=150), 3).controls)
@@ -107,7 +108,6 @@ def test_threads_that_do_not_help_are_dropped_for_longer_and_longer(threads, mon
 
     monkeypatch.setattr(kernel, "time", SimpleNamespace(perf_counter=tick))
     monkeypatch.setattr(kernel, "openmp", lambda: (slow_team, 0, 0))
-    monkeypatch.setattr(kernel, "PATIENCE", kernel.Patience())
     threads(2)
     for _ in range(100):
         system.rollout_costs(system.initial_state, controls)

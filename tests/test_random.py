@@ -83,4 +83,6 @@ def test_choices_centres_and_averages(kind, dtype):
     expected = (means[which.long(), torch.arange(7)] + sampler.normal(1, 5001, 7, std)).clamp(*bounds)
     torch.testing.assert_close(samples, expected)
     weights = torch.rand(3, 5001, dtype=dtype, generator=torch.Generator().manual_seed(0)) / 2500
-    np.testing.assert_allclose(sampler.average(weights, samples), np.einsum("ln,ntm->ltm", weights.double(), expected), 1e-4)
+    np.testing.assert_allclose(
+        sampler.average(weights, samples), np.einsum("ln,ntm->ltm", weights.double(), expected), 1e-4
+    )
