@@ -84,9 +84,9 @@ def plot(frame: pd.DataFrame, path: Path) -> None:
 
 
 def headline(table: pd.DataFrame) -> str:
-    measured = table.set_index("Case")["Measured"]
+    measured = table.set_index("Case")["Measured"].map(lambda text: f"{float(text.rstrip('× s')):.0f}×")
     planar, quadcopter = (
-        "{} as fast as pytorch_mppi and {} as fast as MPPI in JAX".format(
+        "about {} as fast as pytorch_mppi and {} as fast as MPPI in JAX".format(
             *(measured[f"{case}: speed over {peer}"] for peer in ("pytorch_mppi", "JAX"))
         )
         for case in ("planar", "quadcopter")
