@@ -71,8 +71,10 @@ def peer(case: Case, system, compiled: bool = False):
 
 
 def bare_mujoco(system):
-    """MuJoCo stepping the very controls of the system's last rollout, recording nothing."""
+    """MuJoCo stepping the very controls of the system's last rollout, recording nothing, with its profiler off."""
     from mujoco.batch import Batch
+
+    from tsallis_vimpc.engines.physics import _silenced
 
     run, last, batches = system.physics.run, {}, {}
 
@@ -88,7 +90,7 @@ def bare_mujoco(system):
         batch = batches["batch"]
         batch.state[:] = batches["blank"]
         batch.state[:, 1 : 1 + system.state_dim] = last["starts"].numpy()
-        return lambda: batch.rollout(held.shape[1], held, record=())
+        return _silenced()(lambda: batch.rollout(held.shape[1], held, record=()))
 
     system.physics.run = remember
     return prepare

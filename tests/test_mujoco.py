@@ -133,7 +133,7 @@ def test_when_all_diverge_the_error_points_at_the_time_step_and_the_next_call_wo
     assert mpc.command([0, 0]).tolist() == [0]
 
 
-def test_the_log_settings_are_put_back_even_by_concurrent_systems():
+def test_the_log_and_the_profiler_are_put_back_even_by_concurrent_systems():
     def run(_):
         system = Humanoid()
         return [system.rollout_costs(system.initial_state, draws(4, 5, 21)) for _ in range(5)]
@@ -141,6 +141,25 @@ def test_the_log_settings_are_put_back_even_by_concurrent_systems():
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(run, range(3)))
     assert mujoco.MjLogConfig.get().logto_console and mujoco.MjLogConfig.get().logto_file
+    model = Humanoid().model
+    mujoco.mj_step(model, data := mujoco.MjData(model), 100)
+    assert data.timer[mujoco.mjtTimer.mjTIMER_STEP].duration > 0
+
+
+def test_rollouts_neither_call_nor_lose_a_profiler_clock_of_the_users():
+    system, readings = MuJoCoSystem(PLAIN, distance, threads=2), []
+    expected = system.rollout_costs([0] * 5, draws(4, 3, 2))
+
+    def clock():
+        readings.append(None)
+        return 0.0
+
+    mujoco.set_mjcb_time(clock)
+    try:
+        assert torch.equal(system.rollout_costs([0] * 5, draws(4, 3, 2)), expected)
+        assert mujoco.get_mjcb_time() is clock and not readings
+    finally:
+        mujoco.set_mjcb_time(None)
 
 
 def test_a_cost_may_return_a_column_write_to_its_arguments_and_have_parameters():

@@ -8,6 +8,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,23 +41,34 @@ class Physics(ABC):
         """Release threads, memory and processes. The next `run` takes them anew."""
 
 # %% ../../nbs/3_engines/20_physics.ipynb #149ed1d5
-_log_lock = threading.Lock()
-_log_configs: list[Any] = []
+_globals_lock = threading.Lock()
+_globals_found: list[tuple[Any, Any]] = []
+
+
+@cache
+def _stopped_clock() -> Any:
+    from numba import cfunc  # MuJoCo's threads must not call Python
+
+    return cfunc("float64()")(lambda: 0.0)
 
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    config = require("mujoco", "mujoco").MjLogConfig
-    with _log_lock:
-        _log_configs.append(config.get())
-        silent = config.get()
+    mujoco = require("mujoco", "mujoco")
+    with _globals_lock:
+        stopped = _stopped_clock().ctypes
+        _globals_found.append((mujoco.MjLogConfig.get(), mujoco.get_mjcb_time()))
+        mujoco.set_mjcb_time(stopped)
+        silent = mujoco.MjLogConfig.get()
         silent.logto_console = silent.logto_file = False
         silent.set()
     try:
         yield
     finally:
-        with _log_lock:
-            _log_configs.pop().set()
+        with _globals_lock:
+            log, clock = _globals_found.pop()
+            log.set()
+            mujoco.set_mjcb_time(clock)
 
 # %% ../../nbs/3_engines/20_physics.ipynb #bba7557d
 class MuJoCoPhysics(Physics):
