@@ -167,6 +167,14 @@ def test_shipped_trials_are_read_unless_fresh_and_never_written(tmp_path):
     assert store.load(SPEC, 0).cost > 0 and Store(tmp_path / "shipped").load(SPEC, 0) == marked
 
 
+def test_a_shipped_trial_that_stands_in_for_a_damaged_one_counts_as_stored(tmp_path):
+    store, trial = Store(tmp_path / "own", tmp_path / "shipped"), run_trial(SPEC, 0)
+    Store(tmp_path / "shipped").save(trial), store.save(trial)
+    assert store.source(trial) == "simulated"
+    (store.folder / store.name(SPEC, 0)).write_bytes(b"")
+    assert store.source(store.load(SPEC, 0)) == "stored"
+
+
 def test_a_rerun_with_other_digits_leaves_the_projects_trials_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(study, "project_root", lambda: tmp_path)
     settings = replace(TINY, stored=True, trials=1, rerun=("franka",), simulate=())
@@ -249,6 +257,43 @@ def test_tuning_resumes_gives_equal_budgets_and_keeps_to_its_own_seeds(tmp_path)
     with pytest.raises(ValueError, match="trials must be from"):
         load_settings("paper", trials=10**9)
     assert Search(SPEC, load_settings("smoke", tuning_candidates=11, tuning_trials=2), whole[0].store).best() is None
+
+
+def search_of(budget, store):
+    return Search(SPEC, load_settings("smoke", tuning_candidates=budget, tuning_trials=1), store)
+
+
+def spend(search, cost):
+    while len(search.history) < search.budget:
+        search.tell(search.ask(), [cost])
+    return search
+
+
+def test_a_search_that_lags_behind_another_in_its_folder_loses_none_of_its_candidates(tmp_path):
+    behind, ahead = search_of(3, Store(tmp_path)), spend(search_of(5, Store(tmp_path)), 1.0)
+    behind.tell(behind.ask(), [1.0])
+    assert search_of(5, Store(tmp_path)).history == ahead.history
+    assert behind.history == ahead.history[:3]
+
+
+def test_a_short_search_of_ones_own_does_not_hide_the_shipped_one(tmp_path):
+    own, shipped = tmp_path / "own", tmp_path / "shipped"
+    spend(search_of(5, Store(shipped)), 1.0), spend(search_of(2, Store(own)), 2.0)
+    assert [score(each) for each in search_of(5, Store(own, shipped)).history] == [1.0] * 5
+    assert [score(each) for each in search_of(2, Store(own, shipped)).history] == [2.0] * 2
+    fresh = spend(search_of(5, Store(own, shipped, fresh=["franka"])), 3.0)
+    assert search_of(5, Store(own, shipped)).history == fresh.history
+    assert [score(each) for each in fresh.history] == [3.0] * 5
+
+
+@pytest.mark.parametrize("flags", [[], ["--fresh"], ["--set", "fresh=yes"]])
+def test_the_advice_after_ctrl_c_does_not_turn_a_fresh_run_into_a_stored_one(tmp_path, capsys, monkeypatch, flags):
+    def interrupted(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Study, "fill", interrupted)
+    assert main(["simulate", "--out", str(tmp_path), *flags]) == 130
+    assert ("--set fresh=no --set stored=no" in capsys.readouterr().err) == bool(flags)
 
 
 def test_every_published_setting_lies_in_the_search_space_and_borrows_the_gaussian_spread():

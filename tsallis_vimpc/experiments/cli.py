@@ -15,7 +15,13 @@ from importlib.metadata import version
 from typing import Any
 
 from ..control.checks import one_of
-from .commands import reproduce_command, run_command, simulate_command, tune_command
+from tsallis_vimpc.experiments.commands import (
+    reproduce_command,
+    run_command,
+    settings_of,
+    simulate_command,
+    tune_command,
+)
 from .published import POLICIES, SYSTEMS, WEIGHTINGS
 from .settings import ENGINES, KEYS
 from .study import EXPERIMENTS
@@ -191,7 +197,7 @@ def make_parser() -> ArgumentParser:
 # %% ../../nbs/5_experiments/16_cli.ipynb #d22b9076
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `tsallis-vimpc`, and return its exit status."""
-    parser, resume = make_parser(), "Finished trials are stored; repeat the command, without --fresh, to go on."
+    parser, resume = make_parser(), "Finished trials are stored. To go on, repeat the command."
     args = parser.parse_args(arguments)
     if "action" not in args:
         parser.print_help()
@@ -199,6 +205,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Tables hold ± and Δ, which some consoles lack.
     try:
+        if settings_of(args).fresh:  # Merely leaving it out would fill the gaps with the project's trials.
+            resume += " Give `--set fresh=no --set stored=no` in place of --fresh."
         return args.action(args)
     except KeyboardInterrupt:
         print(f"\nStopped. {resume}", file=sys.stderr)

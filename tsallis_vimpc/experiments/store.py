@@ -11,7 +11,7 @@ import math
 import os
 import uuid
 import zlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
@@ -85,12 +85,17 @@ class Store:
         write_json(self.folder / name, content)
         self.written.add(name)
 
+    def copies(self, name: str, system: str, parse: Callable[[dict[str, Any]], Content]) -> Iterator[Content]:
+        """What each folder holds under `name`. The store's own comes first."""
+        folders = [self.folder, self.shipped]
+        if system in self.fresh:
+            folders = [self.folder] if name in self.written else []
+        found = (read_json(folder / name, parse) for folder in dict.fromkeys(folders) if folder)
+        return (content for content in found if content is not None)
+
     def read(self, name: str, system: str, parse: Callable[[dict[str, Any]], Content]) -> Content | None:
-        """What is stored under `name`. The store's own folder comes first."""
-        if system in self.fresh and name not in self.written:
-            return None
-        found = (read_json(folder / name, parse) for folder in dict.fromkeys([self.folder, self.shipped]) if folder)
-        return next((content for content in found if content is not None), None)
+        """The first of `copies`, if there is one."""
+        return next(self.copies(name, system, parse), None)
 
     @staticmethod
     def name(spec: Spec, seed: int) -> str:
@@ -107,5 +112,5 @@ class Store:
 
     def source(self, trial: Trial) -> str:
         """`stored` if `trial` comes with the project, and `simulated` if a run in this folder made it."""
-        own = self.folder != self.shipped and (self.folder / self.name(trial.spec, trial.seed)).exists()
+        own = self.folder != self.shipped and Store(self.folder).load(trial.spec, trial.seed) is not None
         return "simulated" if own else "stored"

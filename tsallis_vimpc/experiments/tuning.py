@@ -70,7 +70,11 @@ class Search:
         self.seeds = list(range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + settings.tuning_trials[spec.system]))
         self.identity = {"spec": asdict(spec), "space": self.space, "seeds": self.seeds}
         self.name = f"tuning/{spec.system}/{spec.policy}-{spec.weighting}-{digest(self.identity)}.json"
-        self.history = (store.read(self.name, spec.system, self._parse) or [])[: self.budget]
+        self.history = self._stored()
+
+    def _stored(self) -> list[dict[str, Any]]:
+        copies = self.store.copies(self.name, self.spec.system, self._parse)
+        return max((history[: self.budget] for history in copies), key=len, default=[])
 
     def _parse(self, content: dict[str, Any]) -> list[dict[str, Any]]:
         if any(content[key] != value for key, value in self.identity.items()):
@@ -89,7 +93,10 @@ class Search:
         return self.spec.with_hyperparameters(propose(self.space, self.history)) if self.history else self.spec
 
     def tell(self, candidate: Spec, costs: list[float | None]) -> None:
-        """Store a candidate's cost on each seed."""
+        """Store a candidate's cost on each seed, unless another run has got further."""
+        if len(stored := self._stored()) > len(self.history):
+            self.history = stored
+            return
         self.history.append({"values": {name: candidate.hyperparameters[name] for name in self.space}, "costs": costs})
         self.store.write(self.name, self.identity | {"libraries": libraries(), "candidates": self.history})
 
