@@ -11,7 +11,8 @@ import torch
 from random_models import RandomModel
 from scipy.stats import spearmanr
 
-from tsallis_vimpc import VIMPC, CompileError, Gaussian, MuJoCoSystem, run_episode
+from tsallis_vimpc import VIMPC, CompileError, Gaussian, GaussianMixture, MuJoCoSystem, Stein, run_episode
+from tsallis_vimpc.engines.command.shortcut import Recorded
 from tsallis_vimpc.engines.compiler.expressions import F32
 from tsallis_vimpc.engines.compiler.flow import native
 from tsallis_vimpc.engines.mujoco import DivergenceWarning, SolverWarning
@@ -214,3 +215,65 @@ def test_the_machine_code_is_cached_and_a_damaged_file_is_harmless(tmp_path, mon
     (path,) = tmp_path.iterdir()
     path.write_bytes(path.read_bytes()[:-9] + bytes(9 * [0xFF]))
     assert [native.Native(text).cached for _ in range(2)] == [False, True]
+
+
+def native_and_python(system, state, **options):
+    """One command each way, and what each added to the system's counts."""
+    found = []
+    for native_loop in (True, False):
+        mpc, names = VIMPC(system, **options), ("rollouts", "diverged", "crowded", "unsettled")
+        mpc._shortcut, before = mpc._shortcut if native_loop else None, [getattr(system, name) for name in names]
+        control = mpc.command(state)
+        assert isinstance(mpc._done, Recorded) == native_loop
+        counts = [getattr(system, name) - old for name, old in zip(names, before, strict=True)]
+        found.append((control, mpc.last.costs, mpc.last.controls, counts))
+    torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)
+    return found[0]
+
+
+@pytest.mark.parametrize("policy", [Gaussian(0.5), GaussianMixture(0.5, 3), Stein(0.5, 4)], ids=repr)
+def test_a_native_command_is_the_python_loops_on_any_threads(policy):
+    one, two = (
+        native_and_python(
+            ant := Ant(threads=threads).compile(), ant.initial_state, policy=policy, samples=100, horizon=3
+        )
+        for threads in (1, 2)
+    )
+    torch.testing.assert_close(one, two, atol=0, rtol=0)
+
+
+def test_threads_serve_even_a_few_samples_and_can_be_changed():
+    mpc = VIMPC(Ant().compile(), samples=48, horizon=5)
+    for mpc.system.threads in (1, 3):
+        mpc.command(mpc.system.initial_state)
+        assert mpc._shortcut._job.threads == mpc.system.threads
+
+
+@pytest.mark.parametrize("robots", [None, 2])
+def test_a_native_command_counts_its_troubles_without_the_padding(robots):
+    pile = "".join(f'<body pos="{0.15 * k} 2 .099"><freejoint/><geom size=".1"/></body>' for k in range(3))
+    fast = MuJoCoSystem(scene(world=pile), position, max_speed=10, threads=2).compile(slots=7)
+    state = fast.initial_state.expand(robots, -1) if robots else fast.initial_state
+    options = {"policy": Gaussian(3000.0), "samples": 75, "horizon": 4, "iterations": 2, "environments": robots}
+    with pytest.warns(SolverWarning, match="slots=7"), pytest.warns(DivergenceWarning):
+        rollouts, diverged, crowded, _ = native_and_python(fast, state, **options)[-1]
+    assert rollouts == 150 * (robots or 1) == diverged + crowded and diverged > 0 and crowded > 0
+
+
+def test_a_native_command_follows_the_mocap_the_top_speed_and_the_model():
+    mark = '<body name="mark" mocap="true" pos="1 0 0"/>'
+    fast = MuJoCoSystem(scene(world=mark), lambda x, u: (x[:, 0] - x[:, 2]) ** 2, sensors=["mark"]).compile()
+    mpc, data = VIMPC(fast, policy=Gaussian(500.0), samples=32, horizon=5), mujoco.MjData(fast.model)
+    data.mocap_pos[0, 0] = -3
+    changes = [
+        lambda: fast.set_mocap("mark", [2, 0, 0]),
+        lambda: setattr(fast, "max_speed", 2.0),
+        lambda: fast.model.body_mass.__imul__(10),
+    ]
+    with pytest.warns(DivergenceWarning):
+        for state, change in [(data, lambda: None), *(([0, 0], change) for change in changes)]:
+            change(), mpc.reset(), mpc.command(state)
+            assert isinstance(mpc._done, Recorded)
+            exact = fast.as_plant().rollout_costs([0, 0], mpc.last.controls)
+            torch.testing.assert_close(mpc.last.costs, exact)
+            assert state is not data or abs(exact.median() - 5 * 3**2) < 1

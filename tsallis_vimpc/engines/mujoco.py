@@ -17,7 +17,9 @@ from torch import Tensor
 from ..control.checks import ArrayLike, as_tensor, one_of, real_number, whole_number
 from ..control.sampler import Sampler
 from ..control.system import System
+from .command.contact import ContactShortcut
 from .compiler.expressions import CompileError
+from .compiler.kernel import Kernel
 from .compiler.random import KernelSampler
 from tsallis_vimpc.engines.models import (
     MjModel,
@@ -265,6 +267,17 @@ class MuJoCoSystem(System):
         plant = self._with([Simulator(self.physics, first=True)])
         plant._tally = copy.copy(self._tally)
         return plant
+
+    def make_shortcut(self) -> ContactShortcut | None:
+        plain = len(self._simulators) == 1 and type(self).total_costs is MuJoCoSystem.total_costs
+        return ContactShortcut() if self.compiled and plain else None
+
+    def current_kernel(self) -> tuple[Kernel, list[int]] | None:
+        """The kernel behind `total_costs` and its last arguments, if it holds the costs as well as the physics."""
+        self._refresh()
+        rollouts = self._simulators[0].current(self)
+        whole = rollouts is not None and rollouts.costs.functions and "total_costs" not in vars(self)
+        return rollouts.current(self.max_speed) if rollouts and whole else None
 
     def make_sampler(self) -> Sampler:
         return (KernelSampler if self.device.type == "cpu" else Sampler)(self.dtype, self.device)

@@ -7,7 +7,7 @@ __all__ = ['Costs', 'DivergenceWarning', 'SolverWarning', 'Tally', 'step_hint', 
 import math
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..control.checks import returned
-from .compiled import CompiledModel, CompiledRollouts, TracedCosts
+from .compiled import TROUBLES, CompiledModel, CompiledRollouts, TracedCosts
 from .compiler.expressions import CompileError
 from .compiler.watch.live import CompileWarning
 from .compiler.watch.mixing import MixingCheck
@@ -75,14 +75,16 @@ class Tally:
     unsettled: int = 0
     lately: float = 0.0
 
-    def count(self, name: str, which: Tensor, warning: type[Warning], what: str) -> int:
-        """Add the rollouts `which[N]` to the count `name`, with a warning if they are its first."""
-        count, before = int(which.sum()), getattr(self, name)
-        setattr(self, name, before + count)
-        if count and not before:
-            message = f"{count} of {len(which)} rollouts {what} Later ones are only counted, in `{name}`."
-            warnings.warn(message, warning, stacklevel=3)
-        return count
+    def add(self, rollouts: int, counts: Sequence[int], simulator: "Simulator") -> None:
+        """Add `rollouts`, with the `counts` of those that had each of the `TROUBLES`. The first of a kind warns."""
+        self.rollouts += rollouts
+        self.lately = max(counts[0] / rollouts, 0.0 if simulator.first else self.lately)
+        for name, count in zip(TROUBLES, counts, strict=False):
+            setattr(self, name, (before := getattr(self, name)) + count)
+            if count and not before:
+                warning, what = simulator.explain(name)
+                message = f"{count} of {rollouts} rollouts {what} Later ones are only counted, in `{name}`."
+                warnings.warn(message, warning, stacklevel=3)
 
 
 def step_hint(physics: Physics) -> str:
@@ -119,7 +121,7 @@ def _fuse(system: Any, physics: Physics, slots: int, passes: int) -> CompiledRol
         ) from error
     seen = physics.run(system.initial_state[None], system.resting_control[None, None], 0.0)[0, 0]
     costs = TracedCosts(system._costs.functions, system._costs.time_varying, seen, system.resting_control)
-    return CompiledRollouts(model, costs)
+    return CompiledRollouts(model, costs, physics.substeps)
 
 # %% ../../nbs/3_engines/08_simulator.ipynb #258d6757
 _COMPILED: dict[int, weakref.WeakSet[Any]] = {}  # by the id of the system that they were compiled from
@@ -156,9 +158,10 @@ class Simulator:
         """Write the kernel for the model as it is now."""
         self.physics.refresh()
         self.kernel, self.edition = _fuse(system, self.physics, slots, passes), self.physics.edition
-        self._current(system)
+        self.current(system)
 
-    def _current(self, system: Any) -> CompiledRollouts | None:
+    def current(self, system: Any) -> CompiledRollouts | None:
+        """The compiled rollouts, if any, for the model and the costs as they are now."""
         if (kernel := self.kernel) is None:
             return None
         if self.edition != self.physics.edition:
@@ -171,31 +174,33 @@ class Simulator:
                 self._checked = [*self._checked[-15:], trace]
         except CompileError as error:
             warnings.warn(f"The physics is compiled, but the costs stay in PyTorch: {error}.", CompileWarning, 4)
-            self.kernel = CompiledRollouts(kernel.physics, kernel.costs._replace(functions={}))
+            self.kernel = CompiledRollouts(kernel.physics, kernel.costs._replace(functions={}), kernel.substeps)
         return self.kernel
+
+    def explain(self, trouble: str) -> tuple[type[Warning], str]:
+        """The warning for one of the `TROUBLES`, and what it says of the rollouts."""
+        if trouble == "diverged" or self.kernel is None:
+            return DivergenceWarning, f"diverged, and count as failed. {step_hint(self.physics)}"
+        model = self.kernel.physics
+        if trouble == "crowded":
+            return SolverWarning, f"lost a contact for want of room. Compile with more than slots={model.slots}."
+        return SolverWarning, f"had contacts that were not fully solved. Compile with more than passes={model.passes}."
 
     def run(
         self, system: Any, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int, record: bool
     ) -> tuple[Tensor, Tensor]:
         """What the costs see if `record`, or else the total costs `[N]`; and which rollouts `[N]` failed."""
-        physics, tally, kernel = self.physics, system._tally, self._current(system)
+        physics, kernel = self.physics, self.current(system)
         if kernel is None:
             seen = physics.run(starts.expand(len(controls), -1), system.applied(controls, noise), time * system.dt)
             speeds = seen[:, 1:, physics.model.nq : physics.model.nq + physics.model.nv].abs().amax((1, 2))
-            failed, costs = ~((speeds <= system.max_speed) & seen[:, -1].isfinite().all(1)), None
+            troubles, costs = ~((speeds <= system.max_speed) & seen[:, -1].isfinite().all(1))[None], None
         else:
             found: Any = kernel.run(system, starts, controls, noise, time, record=record or not kernel.costs.functions)
-            seen, failed, costs = found.seen, found.failed, found.costs
-            lost = f"lost a contact for want of room. Compile with more than slots={kernel.physics.slots}."
-            tally.count("crowded", (found.crowded > 0) & ~failed, SolverWarning, lost)
-            late = f"had contacts that were not fully solved. Compile with more than passes={kernel.physics.passes}."
-            tally.count("unsettled", (found.unsettled > 0) & ~failed, SolverWarning, late)
-        tally.rollouts += len(failed)
-        count = tally.count(
-            "diverged", failed, DivergenceWarning, f"diverged, and count as failed. {step_hint(physics)}"
-        )
-        tally.lately = max(count / len(failed), 0.0 if self.first else tally.lately)
-        if seen is not None and count:
+            costs, troubles, seen = found
+        failed, counts = troubles[0], troubles.sum(1).tolist()
+        system._tally.add(len(failed), counts, self)
+        if seen is not None and counts[0]:
             seen[failed] = seen[failed, :1].nan_to_num()  # so that no cost has to cope with a NaN
         if record:
             return seen, failed

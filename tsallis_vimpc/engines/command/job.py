@@ -20,6 +20,7 @@ from ...control.policies.stein import Stein
 from . import loop
 from .laws import Law, fitting, record
 from ..compiler.expressions import LANES, CompileError
+from ..compiler.fused import OWN_SLOT
 from ..compiler.kernel import FIRST_SLOT, Kernel, Patience, build, useful_threads
 from tsallis_vimpc.engines.compiler.random import (
     STREAMS,
@@ -32,7 +33,7 @@ from tsallis_vimpc.engines.compiler.random import (
 from ..compiler.team import FUNCTION
 
 PITCH = loop.BLOCK * LANES  # the samples in a block
-EXTRA = loop.ROLL + FIRST_SLOT + 12  # where the rollouts' own addresses go
+EXTRA = loop.ROLL + OWN_SLOT  # where the rollouts' own addresses go
 
 
 @functools.cache
@@ -60,25 +61,31 @@ def laws_of(policy: Policy, samples: int) -> tuple[dict[int, Law], int, int]:
 
 # %% ../../../nbs/3_engines/command/04_job.ipynb #09315708
 class Job:
-    """All that stays the same while `rollouts`, with `extra` addresses, serves `robots` controllers of one `policy`."""
+    """All that stays the same while `rollouts`, with `extra` addresses, serves `robots` controllers of one `policy`.
+
+    A vector of samples has `rows` of scratch; by default, a state and a cost.
+    """
 
     def __init__(
-        self, rollouts: Kernel, extra: int, policy: Policy, samples: int, robots: int, noisy: bool, threads: int
-    ) -> None:
+        self, rollouts: Kernel, extra: int, policy: Policy, samples: int, robots: int, noisy: bool, threads: int,
+        rows: int = 0,
+    ) -> None:  # fmt: skip
         self.laws, given, room = laws_of(policy, samples)
         self.policy, self.dtype, self.patience, self._kept = policy, policy.system.dtype, Patience(), list[Any]()
         belief, (horizon, width), blocks = policy.start(0), policy.first_plan.shape[1:], -(-samples // PITCH)
         self.padded, self.block = -(-samples // LANES) * LANES, -(-horizon * width // 8) * 8 * PITCH
         self.belief_size = sum(part.numel() for part in belief if part is not None)
         work = robots * horizon * (rollouts.work + 60 * width * (1 + noisy)) * self.padded // LANES
-        self.threads, self.extra = useful_threads(threads, work, robots * blocks), list[int]()
+        grain, rows = min(rollouts.block, loop.BLOCK), rows or policy.system.state_dim + 1
+        self.threads, self.extra = useful_threads(threads, work, robots * -(-samples // (grain * LANES))), list[int]()
+        self.scratch = torch.zeros(self.threads, grain, rows, LANES, dtype=self.dtype, device="cpu")
         self.desks = np.zeros((self.threads, EXTRA + extra), np.int64)
         for thread, desk in enumerate(self.desks):
             if thread == 0 or robots > 1:
                 self._for_a_robot(desk, blocks)
             self._for_drawing(desk, belief, samples)
             noise = self._normals(desk, loop.DISTURB, horizon * width) if noisy else self._buffer(LANES)
-            states = self._buffer((policy.system.state_dim + 1) * PITCH)
+            states = self.scratch[thread].data_ptr()
             disturbed = (noise, PITCH * noisy, LANES * noisy)
             _put(desk, loop.ROLL, rollouts, horizon, 0, 0, states, *[0] * 6, PITCH, *disturbed)
             if given == loop.AVERAGED:
@@ -87,7 +94,7 @@ class Job:
                 _put(desk, loop.AVERAGE, kernel, self.padded // LANES, horizon * width, *sums)
         self.numbers, code = np.zeros(loop.JOB_SIZE, np.int64), _code(self.dtype)
         sizes = [robots, samples, policy.size, horizon, width, policy.system.state_dim, self.belief_size, self.block]
-        self.numbers[loop.ROBOTS :] = [*sizes, given, room, self.desks.ctypes.data, self.desks.shape[1], code]
+        self.numbers[loop.ROBOTS :] = [*sizes, given, room, grain, self.desks.ctypes.data, self.desks.shape[1], code]
         self.head = self.numbers.data
         self.run = functools.partial(FUNCTION(code), *map(ctypes.c_int64, (self.numbers.ctypes.data, -1, 0, 0, 0)))
 

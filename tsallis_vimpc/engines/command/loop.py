@@ -4,13 +4,14 @@
 __all__ = ['REAL', 'STATES', 'COMMANDS', 'RECORD', 'BELIEFS', 'BELIEF_PITCH', 'BOUNDS', 'SIGMA', 'NOISE_STD', 'COUNT', 'UPDATES',
            'PASSED', 'TIME', 'SEED', 'KIND', 'FRACTION', 'ORDER', 'LEVEL', 'BOARD', 'ATTEND', 'STAGE', 'OUTCOME',
            'ROBOTS', 'SAMPLES', 'PLANS', 'HORIZON', 'WIDTH', 'STATE_DIM', 'BELIEF_SIZE', 'BLOCK_SIZE', 'GIVEN', 'ROOM',
-           'DESKS', 'DESK_SIZE', 'SELF', 'JOB_SIZE', 'KEY', 'START', 'DRAWN', 'FITTED', 'ROOT', 'COSTS', 'WEIGHTS',
-           'STORE', 'SCALED', 'GATHERED', 'GATHERED_WEIGHTS', 'OWNERS', 'RECEDE', 'ROOTS', 'FIT', 'CHOOSE', 'DRAW',
-           'SMOOTH', 'SHAPE', 'DISTURB', 'AVERAGE', 'ROLL', 'VECTORS', 'BLOCK', 'ROW_PARTS', 'TSALLIS', 'CEM', 'MPPI',
-           'AVERAGED', 'WEIGHTED', 'ALL', 'SOUND', 'SOME_FAILED', 'BAD_STATE', 'BY_ROBOT', 'BY_BLOCK', 'BY_ROW', 'OUT',
-           'DRAW_KEY', 'SHARES', 'FACTORS', 'STD', 'CENTRE', 'LIMITS', 'WHICH', 'FIRST', 'ROLL_TIME', 'ROLL_LIMITS',
-           'ROLL_START', 'CONTROLS', 'past', 'copy', 'desk_of', 'run', 'folded', 'roll_block', 'elite_edge', 'weigh',
-           'average', 'share', 'gather', 'obey', 'update', 'command', 'enter', 'program']
+           'GRAIN', 'DESKS', 'DESK_SIZE', 'SELF', 'JOB_SIZE', 'KEY', 'START', 'DRAWN', 'FITTED', 'ROOT', 'COSTS',
+           'WEIGHTS', 'STORE', 'SCALED', 'GATHERED', 'GATHERED_WEIGHTS', 'OWNERS', 'RECEDE', 'ROOTS', 'FIT', 'CHOOSE',
+           'DRAW', 'SMOOTH', 'SHAPE', 'DISTURB', 'AVERAGE', 'ROLL', 'VECTORS', 'BLOCK', 'ROW_PARTS', 'TSALLIS', 'CEM',
+           'MPPI', 'AVERAGED', 'WEIGHTED', 'ALL', 'SOUND', 'SOME_FAILED', 'BAD_STATE', 'BY_ROBOT', 'BY_BLOCK', 'BY_ROW',
+           'OUT', 'DRAW_KEY', 'SHARES', 'FACTORS', 'STD', 'CENTRE', 'LIMITS', 'WHICH', 'FIRST', 'ROLL_TIME',
+           'ROLL_LIMITS', 'ROLL_START', 'CONTROLS', 'ROLL_COUNT', 'past', 'copy', 'desk_of', 'run', 'folded',
+           'roll_block', 'elite_edge', 'weigh', 'average', 'share', 'gather', 'obey', 'update', 'command', 'enter',
+           'program']
 
 # %% ../../../nbs/3_engines/command/03_loop.ipynb #4a2afd35
 import math
@@ -30,7 +31,7 @@ STATES, COMMANDS, RECORD, BELIEFS, BELIEF_PITCH, BOUNDS, SIGMA, NOISE_STD, COUNT
 SEED, KIND, FRACTION, ORDER, LEVEL = range(12, 17)  # the last three are floats
 BOARD, ATTEND, STAGE, OUTCOME = range(17, 21)
 ROBOTS, SAMPLES, PLANS, HORIZON, WIDTH, STATE_DIM, BELIEF_SIZE, BLOCK_SIZE, GIVEN, ROOM = range(21, 31)
-DESKS, DESK_SIZE, SELF, JOB_SIZE = range(31, 35)
+GRAIN, DESKS, DESK_SIZE, SELF, JOB_SIZE = range(31, 36)
 
 # A desk:
 KEY, START, DRAWN, FITTED, ROOT, COSTS, WEIGHTS, STORE, SCALED, GATHERED, GATHERED_WEIGHTS, OWNERS = range(12)
@@ -56,8 +57,8 @@ OUT, DRAW_KEY, SHARES, FACTORS, STD, CENTRE, LIMITS, WHICH, FIRST = (
         random.FIRST,
     )
 )
-ROLL_TIME, ROLL_LIMITS, ROLL_START, CONTROLS = (
-    each.args[0] for each in (fused.TIME, fused.BOUNDS, fused.STARTS, fused.CONTROLS)
+ROLL_TIME, ROLL_LIMITS, ROLL_START, CONTROLS, ROLL_COUNT = (
+    each.args[0] for each in (fused.TIME, fused.BOUNDS, fused.STARTS, fused.CONTROLS, fused.COUNT)
 )
 
 
@@ -84,8 +85,9 @@ def folded(key: int, label: int) -> int:
     return np.int64(fold(np.uint64(key), np.uint64(label)))  # type: ignore[arg-type, return-value]
 
 # %% ../../../nbs/3_engines/command/03_loop.ipynb #4f984817
-def roll_block(job: np.ndarray, owner: np.ndarray, desk: np.ndarray, block: int) -> None:
-    samples, first, last = past(owner[STORE], block * job[BLOCK_SIZE]), block * BLOCK, SHAPE if desk[SHAPE] else DRAW
+def roll_block(job: np.ndarray, owner: np.ndarray, desk: np.ndarray, part: int) -> None:
+    first, last = part * job[GRAIN], SHAPE if desk[SHAPE] else DRAW
+    samples = past(owner[STORE], first // BLOCK * job[BLOCK_SIZE] + first % BLOCK * LANES)
     for label, kernel in enumerate((DRAW, CHOOSE, DISTURB)):  # the labels are those of the controller's streams
         desk[kernel + DRAW_KEY], desk[kernel + FIRST] = folded(owner[KEY], label), first
     desk[CHOOSE + SHARES] = past(owner[DRAWN], job[PLANS] * job[HORIZON] * job[WIDTH])
@@ -100,9 +102,10 @@ def roll_block(job: np.ndarray, owner: np.ndarray, desk: np.ndarray, block: int)
         desk[last + WHICH] = desk[OWNERS] + 4 * first * LANES
     desk[ROLL + OUT], desk[ROLL + CONTROLS] = past(owner[COSTS], first * LANES), samples
     desk[ROLL + ROLL_TIME], desk[ROLL + ROLL_LIMITS], desk[ROLL + ROLL_START] = job[TIME], job[BOUNDS], owner[START]
+    desk[ROLL + ROLL_COUNT] = job[SAMPLES] - first * LANES
     for kernel in (CHOOSE, DRAW, SMOOTH, SHAPE, DISTURB, ROLL):
         if desk[kernel]:
-            desk[kernel + VECTORS] = min(BLOCK, -(-job[SAMPLES] // LANES) - first)
+            desk[kernel + VECTORS] = min(job[GRAIN], -(-job[SAMPLES] // LANES) - first)
             run(desk, kernel, 0)
 
 # %% ../../../nbs/3_engines/command/03_loop.ipynb #74c1d249
@@ -186,7 +189,7 @@ def obey(job: np.ndarray, desk: np.ndarray, law: int, target: int, count: int) -
 
 def update(job: np.ndarray, desk: np.ndarray, together: bool) -> None:
     """Sample, roll out, weigh and fit, with the team if `together`. If every rollout fails, the belief stays."""
-    blocks, count = -(-job[SAMPLES] // (BLOCK * LANES)), 0
+    blocks, count = -(-job[SAMPLES] // (job[GRAIN] * LANES)), 0
     if desk[ROOTS]:
         obey(job, desk, ROOTS, desk[ROOT], 0)
     if together:

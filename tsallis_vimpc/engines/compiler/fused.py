@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['OUT', 'SCRATCH', 'ADVANCE', 'TIME', 'BOUNDS', 'STARTS', 'LAST_START', 'CONTROLS', 'PITCH', 'NOISE', 'NOISE_PITCH',
-           'NOISE_STRIDE', 'Functions', 'rollout_kernel', 'stores', 'broken', 'FusedRollout']
+           'NOISE_STRIDE', 'COUNT', 'OWN_SLOT', 'Functions', 'inputs_of', 'rollout_kernel', 'stores', 'broken',
+           'arguments_of', 'FusedRollout']
 
 # %% ../../../nbs/3_engines/compiler/14_fused.ipynb #5b38bf2c
 import functools
@@ -52,6 +53,22 @@ class Functions(NamedTuple):
 # %% ../../../nbs/3_engines/compiler/14_fused.ipynb #aa3f45f1
 OUT, SCRATCH, ADVANCE, TIME, BOUNDS, STARTS, LAST_START = (argument(FIRST_SLOT + i) for i in range(7))
 CONTROLS, PITCH, NOISE, NOISE_PITCH, NOISE_STRIDE = (argument(FIRST_SLOT + i) for i in range(7, 12))
+COUNT, OWN_SLOT = argument(FIRST_SLOT + 12), FIRST_SLOT + 13  # the samples that are not padding; the next free slot
+
+
+def inputs_of(n: int, m: int, dtype: torch.dtype) -> tuple[list[Expr], list[Expr], list[Expr]]:
+    """A sample's first state, its control at this step, and that control with noise and within the bounds."""
+    kind = kind_of(dtype)
+    first = [load(STARTS, minimum(VECTOR * LANES + LANE, LAST_START) * n + i, dtype) for i in range(n)]
+    commanded = [lanes(CONTROLS, (ROW * m + j) * PITCH + VECTOR * LANES, kind) for j in range(m)]
+    noisy = [
+        u + lanes(NOISE, (ROW * m + j) * NOISE_PITCH + VECTOR * NOISE_STRIDE, kind) for j, u in enumerate(commanded)
+    ]
+    return (
+        first,
+        commanded,
+        [bounded(u, load(BOUNDS, j, dtype), load(BOUNDS, m + j, dtype)) for j, u in enumerate(noisy)],
+    )
 
 
 def rollout_kernel(system: System, functions: Functions, shadows: Shadows) -> Kernel:
@@ -59,11 +76,7 @@ def rollout_kernel(system: System, functions: Functions, shadows: Shadows) -> Ke
     n, m, dtype, kind = system.state_dim, system.control_dim, system.dtype, kind_of(system.dtype)
     here, there = ([row * ADVANCE + (VECTOR * (n + 1) + i) * LANES for i in range(n + 1)] for row in (ROW, ROW + 1))
     *state, cost = (lanes(SCRATCH, place, kind) for place in here)
-    commanded = [lanes(CONTROLS, (ROW * m + j) * PITCH + VECTOR * LANES, kind) for j in range(m)]
-    noisy = [
-        u + lanes(NOISE, (ROW * m + j) * NOISE_PITCH + VECTOR * NOISE_STRIDE, kind) for j, u in enumerate(commanded)
-    ]
-    applied = [bounded(u, load(BOUNDS, j, dtype), load(BOUNDS, m + j, dtype)) for j, u in enumerate(noisy)]
+    first, commanded, applied = inputs_of(n, m, dtype)
 
     def formula(name: str, shape: tuple[int, ...], *control: list[Expr]) -> list[Expr]:
         inputs: list[tuple[Tensor, object]] = [
@@ -77,7 +90,6 @@ def rollout_kernel(system: System, functions: Functions, shadows: Shadows) -> Ke
 
     running, following = formula("running_cost", (), commanded)[0], formula("dynamics", (n,), applied)
     final = cost + formula("terminal_cost", ())[0] if functions.terminal_cost is not None else cost
-    first = [load(STARTS, minimum(VECTOR * LANES + LANE, LAST_START) * n + i, dtype) for i in range(n)]
     return Kernel(
         stores(there, [*following, where(ADVANCE.eq(0), cost, 0) + running]),
         begin=stores(here, [*first, lift(0, kind)]),
@@ -98,14 +110,37 @@ def broken(state: list[Expr]) -> Expr:
     return ~(fold if len(state) >= LONG else functools.reduce)(operator.and_, [abs(x) < math.inf for x in state])
 
 # %% ../../../nbs/3_engines/compiler/14_fused.ipynb #ab66f8eb
+_SILENCE = torch.zeros(LANES, dtype=torch.float64, device="cpu")
+
+
+def arguments_of(
+    system: System, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int
+) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
+    """The tensors to keep alive, and a kernel's arguments from `TIME` to `COUNT`."""
+    count, horizon, width = controls.shape
+    fits = width == system.control_dim and starts.shape in ((1, system.state_dim), (count, system.state_dim))
+    fits = fits and (noise is None or noise.shape in ((1, horizon, width), (count, horizon, width)))
+    for tensor in (starts, controls) if noise is None else (starts, controls, noise):
+        if not fits or tensor.dtype is not system.dtype or not tensor.is_cpu:  # machine code would not complain
+            raise ValueError("The states, controls or noise do not fit the system in shape, dtype or device")
+    starts, (controls, pitch) = starts.contiguous(), samples_last(controls)
+    stride = LANES if noise is not None and noise.shape[0] > 1 else 0
+    noise, noise_pitch = (
+        (_SILENCE, 0) if noise is None else samples_last(noise if stride else noise.expand(LANES, -1, -1))
+    )
+    return (starts, controls, noise), (
+        time, system.bounds.data_ptr(), starts.data_ptr(), starts.shape[0] - 1, controls.data_ptr(), pitch,
+        noise.data_ptr(), noise_pitch, stride, count,
+    )  # fmt: skip
+
+
 class FusedRollout:
     """The compiled form of a system's functions."""
 
     def __init__(self, system: System, functions: Functions) -> None:
         self.system, self.functions = system, functions
-        self.live = LiveKernel(functools.partial(rollout_kernel, system, functions), FIRST_SLOT + 12)
+        self.live = LiveKernel(functools.partial(rollout_kernel, system, functions), OWN_SLOT)
         self.kernel: Kernel | None = None  # the one that ran last
-        self._silence = torch.zeros(LANES, dtype=system.dtype, device="cpu")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"kernel": None}
@@ -120,29 +155,12 @@ class FusedRollout:
         if kernel is not self.kernel:
             self.adopt(kernel)
         system, (count, horizon, _) = self.system, controls.shape
-        self._check(starts, controls, noise)
-        vectors, starts, (controls, pitch) = -(-count // LANES), starts.contiguous(), samples_last(controls)
-        stride = LANES if noise is not None and noise.shape[0] > 1 else 0
-        noise, noise_pitch = (
-            (self._silence, 0) if noise is None else samples_last(noise if stride else noise.expand(LANES, -1, -1))
-        )
+        vectors, (_alive, given) = -(-count // LANES), arguments_of(system, starts, controls, noise, time)
         size = vectors * (system.state_dim + 1) * LANES
         space, advance = (scratch(size * system.dtype.itemsize), 0) if record is None else (record.data_ptr(), size)
         out = starts.new_empty(vectors * LANES)
-        kernel(
-            horizon, vectors, out.data_ptr(), space, advance, time, system.bounds.data_ptr(), starts.data_ptr(),
-            starts.shape[0] - 1, controls.data_ptr(), pitch, noise.data_ptr(), noise_pitch, stride, *addresses,
-        )  # fmt: skip
+        kernel(horizon, vectors, out.data_ptr(), space, advance, *given, *addresses)
         return out
-
-    def _check(self, starts: Tensor, controls: Tensor, noise: Tensor | None) -> None:
-        """Machine code would read a tensor of the wrong size or type without complaint."""
-        system, (count, horizon, width) = self.system, controls.shape
-        fits = width == system.control_dim and starts.shape in ((1, system.state_dim), (count, system.state_dim))
-        fits = fits and (noise is None or noise.shape in ((1, horizon, width), (count, horizon, width)))
-        for tensor in (starts, controls) if noise is None else (starts, controls, noise):
-            if not fits or tensor.dtype is not system.dtype or not tensor.is_cpu:
-                raise ValueError("The states, controls or noise do not fit the system in shape, dtype or device")
 
     def total_costs(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
         costs, count = self.run(starts, controls, noise, time, None), controls.shape[0]

@@ -149,3 +149,11 @@ class Kernel:
             self._function(struct.pack(layout, 0, 1, rows, vectors, self.block, *arguments), 0)
             if threads > 1:
                 self._patience.alone.append((time.perf_counter() - began) / (rows * vectors))
+
+    def share(self, threads: int, rows: int, vectors: int, *arguments: int) -> None:
+        """Run it on `threads`, each taking the next vector when it is free. For vectors that are long and unequal."""
+        packed = struct.pack(f"{FIRST_SLOT + len(arguments)}q", 0, vectors, rows, vectors, self.block, *arguments)
+        if useful_threads(threads, rows * vectors * self.work, vectors) > 1 and (helpers := team(threads, build)).free:
+            return helpers.share(self.address, packed, vectors)
+        for vector in range(vectors):
+            self._function(packed, vector)

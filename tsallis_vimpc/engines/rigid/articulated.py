@@ -11,6 +11,10 @@ from .kinematics import STILL, Kinematics
 from .spatial import symmetric
 
 
+def _dot(a: Vector, b: Vector) -> Scalar:
+    return a[:3] @ b[:3] + a[3:] @ b[3:]  # the next joint waits for it, and two short sums end sooner than a long one
+
+
 class Articulated:
     """The inverse of the matrix that has `inertias` on the links of `body`, and `diagonal` on its joints."""
 
@@ -20,7 +24,7 @@ class Articulated:
         for j in reversed(range(len(body.axes))):
             own = felt.get(j, np.zeros((6, 6)))
             pushed = own @ body.axes[j]
-            softness = 1 / (body.axes[j] @ pushed + diagonal[j])
+            softness = 1 / (_dot(body.axes[j], pushed) + diagonal[j])
             self.pivots[j] = pushed * softness, softness
             felt[body.parents[j]] = symmetric(
                 felt.get(body.parents[j], 0.0) + own - np.outer(pushed, self.pivots[j][0])
@@ -30,11 +34,11 @@ class Articulated:
         """The joints' accelerations under `torques` on the joints and `forces` on the links."""
         body, felt, net = self.body, dict(forces or {}), {}
         for j, (share, _) in self.pivots.items():
-            net[j] = torques[j] + body.axes[j] @ felt.get(j, STILL)
+            net[j] = torques[j] + _dot(body.axes[j], felt.get(j, STILL))
             felt[body.parents[j]] = felt.get(body.parents[j], STILL) + felt.get(j, STILL) - share * net[j]
         links, joints = {-1: STILL}, []
         for j, (share, softness) in reversed(self.pivots.items()):
-            joints.append(net[j] * softness - share @ links[body.parents[j]])
+            joints.append(net[j] * softness - _dot(share, links[body.parents[j]]))
             links[j] = links[body.parents[j]] + body.axes[j] * joints[j]
         return vector(joints)
 

@@ -96,9 +96,10 @@ class Kinematics:
         model, found = self.model, dict[int, Vector]()
         for body, link in enumerate(self.links):
             if link >= 0 and model.body_mass[body] > 0:
-                principal, axes = matrix(model.body_iquat[body]).astype(float), self.poses[body].axes
-                own = exact(principal * model.body_inertia[body] @ principal.T)
-                whole = inertia(model.body_mass[body], self.centre(body), symmetric(axes @ own @ axes.T))
+                axes, moments = self.poses[body].axes, model.body_inertia[body]
+                usual, principal = np.median(moments), axes @ exact(matrix(model.body_iquat[body]).astype(float))
+                own = usual * np.eye(3) + principal * exact(moments - usual) @ principal.T  # round shapes fold
+                whole = inertia(model.body_mass[body], self.centre(body), symmetric(own))
                 found[link] = symmetric(found[link] + whole) if link in found else whole
         return found
 

@@ -164,6 +164,13 @@ class Record:
     def __init__(self, memory: Memory, start: Scalar, fields: dict[str, tuple[int, int]]) -> None:
         vars(self).update(_memory=memory, _start=start, _fields=fields)
 
+    def memory(self, name: str) -> Memory:
+        """The field `name`, for places in it that are known only at run time."""
+        whole = self._memory
+        return Memory(
+            whole.program, whole._pointers(self._start + self._fields[name][0], 1)[0], whole.kind, whole.pitch
+        )
+
     def __getattr__(self, name: str) -> Any:
         offset, size = self._fields[name]
         values = self._memory.load(self._start + offset, size or 1)
