@@ -5,6 +5,7 @@ Run it on an idle Linux machine with two cores. docs/contact.md describes the me
 
 import argparse
 import copy
+import functools
 import os
 import subprocess
 import sys
@@ -82,19 +83,29 @@ def bare(system, state, controls) -> float:
         return timed(lambda: batch.rollout(held.shape[1], held, record=()))
 
 
-def speed(task, met) -> dict:
-    controllers, seconds, commands = {n: controller(task(threads=n).compile()) for n in (1, 2)}, [], {}
+def run_of_commands(mpc, state, plan) -> tuple[float, VIMPC]:
+    """The median seconds of one command, repeated without a pause, and the controller after it."""
+    mpc.warmup, times = 0, []
+    settling = mpc.system.threads > 1  # a host takes up to a second to give two virtual cores a real one each
+    mpc.reset()
+    mpc.plan = plan
+    mpc.command(state)
+    while sum(times) < 0.4 + settling:
+        times.append(timed(functools.partial((after := copy.copy(mpc)).command, state)))
+    return np.median(np.array(times)[np.cumsum(times) > settling]), after
+
+
+def speed(task, met) -> tuple[dict, float]:
+    controllers, seconds, agree = [controller(task(threads=n).compile()) for n in (1, 2)], [], True
     for state, plan, _ in met:
-        turns = {1: [], 2: []}
-        for _ in range(7):
-            for threads, mpc in controllers.items():
-                mpc.warmup = 0
-                mpc.reset()
-                mpc.plan = plan
-                turns[threads].append(timed(lambda mpc=mpc, state=state: commands.update({mpc: mpc.command(state)})))
-        seconds.append([np.median(turns[1]), np.median(turns[2]), bare(mpc.system, state, mpc.last.controls)])
+        turns = []
+        for _ in range(3):  # other machines on the same host come and go
+            (one, mpc), (two, other) = (run_of_commands(each, state, plan) for each in controllers)
+            turns.append([one, two, bare(mpc.system, state, mpc.last.controls)])
+            agree &= torch.equal(mpc.plan, other.plan) and torch.equal(mpc.last.costs, other.last.costs)
+        seconds.append(np.min(turns, 0))
     (one, two, theirs), steps = np.mean(seconds, 0), mpc.samples * mpc.horizon * mpc.system.substeps
-    same = "the same" if torch.equal(*commands.values()) else "ANOTHER"
+    same = "the same" if agree else "ANOTHER"
     return {
         "Samples × horizon × sub-steps": f"{mpc.samples:,} × {mpc.horizon} × {mpc.system.substeps}",
         "Whole command, one core, ms": f"{1e3 * one:.3g}",
@@ -115,6 +126,7 @@ def peer(name: str, task) -> float:
         def roll():
             warp.physics.run(state.expand(len(controls), -1), controls, 0.0)
     else:
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # they slow the Franka 50-fold
         import jax
         from mujoco import mjx
 

@@ -105,6 +105,13 @@ def test_coloured_noise_over_a_long_horizon(system):
     both_agree(VIMPC(system, MPPI(1.0), Gaussian(0.1, smooth=ColouredNoise()), samples=70, horizon=53))
 
 
+def test_a_new_weighting_or_number_of_updates_needs_no_new_job(system):
+    both_agree(mpc := VIMPC(system, samples=50, horizon=4))
+    job, mpc.weighting, mpc.iterations = mpc._shortcut._job, MPPI(2.0), 3
+    both_agree(mpc)
+    assert mpc._shortcut._job is job and len(mpc.updates) == 3
+
+
 def test_float64():
     both_agree(VIMPC(make(dtype=torch.float64), samples=50, horizon=4, iterations=2), START.double())
 

@@ -163,7 +163,9 @@ class VIMPC:
             parts = [self._handed_over(part, new["policy"]) for part in apart(before.progress, self.environments)]
             new["_done"] = Result(None, together(parts, self.environments), Seen(self.updates, None, 0), False)
         simple = actuator is None and new["state_samples"] == 1
-        vars(self).update(new, _actuator=actuator, _shortcut=system.make_shortcut() if simple else None)
+        if not (changes and changes.keys() <= {"weighting", "iterations", "warmup"}):  # it reads those at every call
+            new["_shortcut"] = system.make_shortcut() if simple else None
+        vars(self).update(new, _actuator=actuator)
 
     def _handed_over(self, part: Progress, policy: Policy) -> Progress:
         key, untouched = _first_key(part.seed), not part.updates and part.belief.plan.equal(self.policy.first_plan[0])

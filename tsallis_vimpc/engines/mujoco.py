@@ -275,9 +275,7 @@ class MuJoCoSystem(System):
     def current_kernel(self) -> tuple[Kernel, list[int]] | None:
         """The kernel behind `total_costs` and its last arguments, if it holds the costs as well as the physics."""
         self._refresh()
-        rollouts = self._simulators[0].current(self)
-        whole = rollouts is not None and rollouts.costs.functions and "total_costs" not in vars(self)
-        return rollouts.current(self.max_speed) if rollouts and whole else None
+        return None if "total_costs" in vars(self) else self._simulators[0].current(self)
 
     def make_sampler(self) -> Sampler:
         return (KernelSampler if self.device.type == "cpu" else Sampler)(self.dtype, self.device)

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..control.checks import returned
 from .compiled import TROUBLES, CompiledModel, CompiledRollouts, TracedCosts
 from .compiler.expressions import CompileError
+from .compiler.kernel import Kernel
 from .compiler.watch.live import CompileWarning
 from .compiler.watch.mixing import MixingCheck
 from .physics import Physics
@@ -79,7 +80,7 @@ class Tally:
         """Add `rollouts`, with the `counts` of those that had each of the `TROUBLES`. The first of a kind warns."""
         self.rollouts += rollouts
         self.lately = max(counts[0] / rollouts, 0.0 if simulator.first else self.lately)
-        for name, count in zip(TROUBLES, counts, strict=False):
+        for name, count in zip(TROUBLES, counts, strict=False) if any(counts) else ():
             setattr(self, name, (before := getattr(self, name)) + count)
             if count and not before:
                 warning, what = simulator.explain(name)
@@ -160,22 +161,24 @@ class Simulator:
         self.kernel, self.edition = _fuse(system, self.physics, slots, passes), self.physics.edition
         self.current(system)
 
-    def current(self, system: Any) -> CompiledRollouts | None:
-        """The compiled rollouts, if any, for the model and the costs as they are now."""
+    def current(self, system: Any) -> tuple[Kernel, list[int]] | None:
+        """Bring `kernel` up to date. If it holds the costs, this is its machine code with its last arguments."""
         if (kernel := self.kernel) is None:
             return None
         if self.edition != self.physics.edition:
             self.compile(system, kernel.physics.slots, kernel.physics.passes)
-            return self.kernel
+            return self.current(system)
         kernel.physics.mocap = self.physics.mocap
         try:
-            if kernel.costs.functions and (trace := kernel.live.current()[0]) not in self._checked:
+            found = kernel.current(system.max_speed) if kernel.costs.functions else None
+            if found and found[0] not in self._checked:
                 _check_costs(system, kernel)
-                self._checked = [*self._checked[-15:], trace]
+                self._checked = [*self._checked[-15:], found[0]]
+            return found
         except CompileError as error:
             warnings.warn(f"The physics is compiled, but the costs stay in PyTorch: {error}.", CompileWarning, 4)
             self.kernel = CompiledRollouts(kernel.physics, kernel.costs._replace(functions={}), kernel.substeps)
-        return self.kernel
+            return None
 
     def explain(self, trouble: str) -> tuple[type[Warning], str]:
         """The warning for one of the `TROUBLES`, and what it says of the rollouts."""
@@ -190,13 +193,13 @@ class Simulator:
         self, system: Any, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int, record: bool
     ) -> tuple[Tensor, Tensor]:
         """What the costs see if `record`, or else the total costs `[N]`; and which rollouts `[N]` failed."""
-        physics, kernel = self.physics, self.current(system)
+        fused, physics, kernel = self.current(system), self.physics, self.kernel
         if kernel is None:
             seen = physics.run(starts.expand(len(controls), -1), system.applied(controls, noise), time * system.dt)
             speeds = seen[:, 1:, physics.model.nq : physics.model.nq + physics.model.nv].abs().amax((1, 2))
             troubles, costs = ~((speeds <= system.max_speed) & seen[:, -1].isfinite().all(1))[None], None
         else:
-            found: Any = kernel.run(system, starts, controls, noise, time, record=record or not kernel.costs.functions)
+            found: Any = kernel.run(system, starts, controls, noise, time, record=record or not fused)
             costs, troubles, seen = found
         failed, counts = troubles[0], troubles.sum(1).tolist()
         system._tally.add(len(failed), counts, self)

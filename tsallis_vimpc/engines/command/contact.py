@@ -4,8 +4,10 @@
 __all__ = ['ContactShortcut']
 
 # %% ../../../nbs/3_engines/command/06_contact.ipynb #74aef7b8
+import math
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .job import Job
@@ -32,8 +34,9 @@ class ContactShortcut(Shortcut):
     def _run(
         self, job: Job, system: Any, before: Any, state: Tensor, rule: Any, time: float, updates: int
     ) -> Recorded | None:
-        (counts := job.scratch.numpy()[:, :, : len(TROUBLES)]).fill(0)
-        if done := super()._run(job, system, before, state, rule, time, updates):
-            rollouts = updates * done.form.samples * state.shape[:-1].numel()
-            system._tally.add(rollouts, [*map(int, counts.sum((0, 1, 3), float).tolist())], system._simulators[0])
+        done, counts = super()._run(job, system, before, state, rule, time, updates), [0] * len(TROUBLES)
+        if np.count_nonzero(found := job.scratch[:, :, : len(TROUBLES)]):
+            counts, found[:] = found.astype(int).sum((0, 1, 3)).tolist(), 0
+        if done:
+            system._tally.add(updates * done.form.samples * math.prod(self._robots), counts, system._simulators[0])
         return done

@@ -78,14 +78,14 @@ class Job:
         work = robots * horizon * (rollouts.work + 60 * width * (1 + noisy)) * self.padded // LANES
         grain, rows = min(rollouts.block, loop.BLOCK), rows or policy.system.state_dim + 1
         self.threads, self.extra = useful_threads(threads, work, robots * -(-samples // (grain * LANES))), list[int]()
-        self.scratch = torch.zeros(self.threads, grain, rows, LANES, dtype=self.dtype, device="cpu")
+        self.scratch = torch.zeros(self.threads, grain, rows, LANES, dtype=self.dtype, device="cpu").numpy()
         self.desks = np.zeros((self.threads, EXTRA + extra), np.int64)
         for thread, desk in enumerate(self.desks):
             if thread == 0 or robots > 1:
                 self._for_a_robot(desk, blocks)
             self._for_drawing(desk, belief, samples)
             noise = self._normals(desk, loop.DISTURB, horizon * width) if noisy else self._buffer(LANES)
-            states = self.scratch[thread].data_ptr()
+            states = self.scratch[thread].ctypes.data
             disturbed = (noise, PITCH * noisy, LANES * noisy)
             _put(desk, loop.ROLL, rollouts, horizon, 0, 0, states, *[0] * 6, PITCH, *disturbed)
             if given == loop.AVERAGED:
