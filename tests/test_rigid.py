@@ -231,7 +231,7 @@ def native_and_python(system, state, **options):
     return found[0]
 
 
-@pytest.mark.parametrize("policy", [Gaussian(0.5), GaussianMixture(0.5, 3), Stein(0.5, 4)], ids=repr)
+@pytest.mark.parametrize("policy", [Gaussian(0.5), GaussianMixture(0.5, 3), Stein(0.5, 4)])
 def test_a_native_command_is_the_python_loops_on_any_threads(policy):
     one, two = (
         native_and_python(
