@@ -13,6 +13,8 @@ from torch import Tensor
 from .job import Job
 from .shortcut import Recorded, Shortcut, run_together
 from ..compiled import TROUBLES
+from ..compiler.kernel import build
+from ..compiler.team import team
 
 
 class ContactShortcut(Shortcut):
@@ -29,7 +31,7 @@ class ContactShortcut(Shortcut):
         return system.threads, system._simulators[0].kernel.scratch_rows
 
     def _with_a_team(self, job: Job, updates: int) -> None:
-        run_together(job)
+        run_together(job, team(job.threads, build))
 
     def _run(
         self, job: Job, system: Any, before: Any, state: Tensor, rule: Any, time: float, updates: int

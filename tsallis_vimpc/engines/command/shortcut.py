@@ -27,7 +27,7 @@ from . import loop
 from .job import EXTRA, Job
 from ..compiler.expressions import LANES, CompileError
 from ..compiler.kernel import build
-from ..compiler.team import team
+from ..compiler.team import Team, team
 
 # %% ../../../nbs/3_engines/command/05_shortcut.ipynb #dc4b6eb6
 class Recorded:
@@ -181,14 +181,14 @@ class Shortcut:
         return None if outcome == loop.BAD_STATE else done
 
     def _with_a_team(self, job: Job, updates: int) -> None:
-        began = perf_counter()
-        together = run_together(job, job.patience.ready())
+        helpers = team(job.threads, build) if job.patience.ready() else None
+        began = perf_counter()  # only now, since the first team has to be compiled
+        together = run_together(job, helpers)
         (job.patience.note if together else job.patience.alone.append)((perf_counter() - began) / updates)
 
 
-def run_together(job: Job, wanted: bool = True) -> bool:
-    """Run `job`, with its team if that is `wanted` and free. Says whether it was."""
-    helpers = team(job.threads, build) if wanted else None
+def run_together(job: Job, helpers: Team | None) -> bool:
+    """Run `job`, with the `helpers` if there are any and they are free. Says whether they helped."""
     helpers = helpers if helpers and helpers.free else None
     job.head[loop.BOARD], job.head[loop.ATTEND] = (helpers.board, helpers.code) if helpers else (0, 0)
     with helpers or nullcontext():

@@ -70,7 +70,7 @@ def inputs_of(n: int, m: int, dtype: torch.dtype) -> tuple[list[Expr], list[Expr
         [bounded(u, load(BOUNDS, j, dtype), load(BOUNDS, m + j, dtype)) for j, u in enumerate(noisy)],
     )
 
-
+# %% ../../../nbs/3_engines/compiler/14_fused.ipynb #a88d3db8
 def rollout_kernel(system: System, functions: Functions, shadows: Shadows) -> Kernel:
     """Trace `functions`, and build the kernel that rolls them out."""
     n, m, dtype, kind = system.state_dim, system.control_dim, system.dtype, kind_of(system.dtype)
@@ -133,7 +133,7 @@ def arguments_of(
         noise.data_ptr(), noise_pitch, stride, count,
     )  # fmt: skip
 
-
+# %% ../../../nbs/3_engines/compiler/14_fused.ipynb #23c3ac4f
 class FusedRollout:
     """The compiled form of a system's functions."""
 
