@@ -18,7 +18,7 @@ from tsallis_vimpc.experiments.study import EXPERIMENTS, Plan
 ROOT = Path(__file__).resolve().parents[1]
 FROM_THE_STORE = (
     "table4", "tuning", "sensitivity", "cumulative", "settings", "ess", "verdict", "readings", "map", "samples",
-    "divergences",
+    "divergences", "edges",
 )  # fmt: skip
 WITH_A_VERDICT = {"README.md": "answer", "docs/results.md": "verdict_summary"}
 VERDICT_BLOCK = re.compile(r"(?<=<!-- verdict -->).*?(?=<!-- /verdict -->)", re.DOTALL)

@@ -17,7 +17,7 @@ from tsallis_vimpc.experiments.reports.verdict import corrected, tuning_curves
 from tsallis_vimpc.experiments.settings import load_settings
 from tsallis_vimpc.experiments.specs import make_spec
 from tsallis_vimpc.experiments.study import Plan, Study
-from tsallis_vimpc.experiments.tuning import at_the_edge
+from tsallis_vimpc.experiments.tuning import at_the_edge, further_out
 
 NOISE = np.random.default_rng(0).normal(size=(2, 100))
 
@@ -70,6 +70,27 @@ def test_every_cell_is_searched_with_its_spread_on_one_budget_and_other_seeds(tm
 def test_the_edge_is_on_the_logarithmic_scale():
     values = {"a": 1.1, "b": 3.0, "c": 900.0}
     assert at_the_edge(values, dict.fromkeys(values, [1.0, 1000.0])) == ["a low", "c high"]
+
+
+@pytest.mark.parametrize(
+    ("edge", "value", "expected"),
+    [("bandwidth low", 0.1, 0.025), ("std high", 4, 8), ("r low", 1.2, 1.05), ("elite_fraction high", 0.8, 1)],
+)
+def test_a_value_taken_further_out_stays_valid(edge, value, expected):
+    name = edge.split()[0]
+    assert further_out({name: value, "other": 3}, edge) == {name: pytest.approx(expected)}
+
+
+def test_only_a_finished_search_that_ends_at_an_edge_is_tried_beyond_it(tmp_path):
+    plan = Plan(load_settings("paper", stored=False, tuning_candidates=2, tuning_trials=1), tmp_path)
+    inside, at_edge, unfinished = plan.searches("edges", ["franka"])[:3]
+    for search, published in ((inside, 1.0), (at_edge, 3.0), (unfinished, None)):
+        search.tell(search.spec.with_hyperparameters({"std": search.space["std"][0]}), [2.0])
+        if published:
+            search.tell(search.spec, [published])
+    (cell,) = plan.cells("edges")
+    assert (cell.spec.weighting, cell.settings, cell.seeds) == (at_edge.spec.weighting, "std low", range(32))
+    assert cell.spec.hyperparameters == at_edge.spec.hyperparameters | {"std": at_edge.space["std"][0] / 2}
 
 
 @pytest.mark.parametrize(("trials", "expected"), [(None, 32), ("protocol", 32), ("paper", 8), (3, 3)])

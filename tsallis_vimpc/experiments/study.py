@@ -20,9 +20,9 @@ from .settings import Settings, departures
 from .specs import Spec, make_spec
 from .store import Store, parse_trial, read_json
 from .trial import Trial
-from .tuning import Search, tune
+from .tuning import Search, at_the_edge, further_out, tune
 
-EXPERIMENTS = ("published", "sensitivity", "tuned", "ess", "divergences", "map", "samples", "readings")
+EXPERIMENTS = ("published", "sensitivity", "tuned", "ess", "divergences", "map", "samples", "readings", "edges")
 PUBLISHED = list(product(SYSTEMS, POLICIES, WEIGHTINGS))
 SEARCHED = {
     "tuned": PUBLISHED,
@@ -99,8 +99,17 @@ class Plan:
     def searches(self, experiment: str, systems: Collection[str] = SYSTEMS) -> list[Search]:
         """The searches that `experiment` rests on."""
         swept = [name for name in PUBLISHED if name[0] in SWEEPS["trials"] and name[1] == "gaussian"]
-        names = [name for name in (SEARCHED | {"samples": swept}).get(experiment, []) if name[0] in systems]
-        return [Search(make_spec(*name, self.settings), self.settings, self.store) for name in names]
+        names = (SEARCHED | {"samples": swept, "edges": PUBLISHED}).get(experiment, [])
+        specs = [make_spec(*name, self.settings) for name in names if name[0] in systems]
+        return [Search(spec, self.settings, self.store) for spec in specs]
+
+    def beyond(self, search: Search) -> list[Cell]:
+        """A cell for each edge at which `search` ended, with that value further out."""
+        if (best := search.best()) is None:
+            return []
+        values, trials = best.hyperparameters, PROTOCOL["edges"]["trials"][best.system]
+        edges = at_the_edge(values, search.space)
+        return [self.cell(best.with_hyperparameters(further_out(values, edge)), edge, trials) for edge in edges]
 
     def resized(self, cell: Cell, factor: float) -> Cell:
         """A tuned `cell` with `factor` times its samples."""
@@ -124,6 +133,8 @@ class Plan:
         if experiment == "readings":
             screens = [screen for screen in list_screens() if screen[1] in systems]
             return [cell for screen in screens for cell in self.screen(*screen)]
+        if experiment == "edges":
+            return [cell for search in self.searches(experiment, systems) for cell in self.beyond(search)]
         if experiment == "map":
             counts = {system: count for system, count in SWEEPS["trials"].items() if system in systems}
             return [self.cell(spec, "map", counts[name]) for name in counts for spec in map_specs(name, self.settings)]
