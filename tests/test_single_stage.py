@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.stats import exponnorm, kstest
 
 from tsallis_vimpc.experiments import single_stage
@@ -158,6 +159,17 @@ def test_a_sweep_from_other_code_or_no_file_is_run_again(tmp_path, capsys, monke
 def test_a_setting_that_ignores_the_costs_does_not_win_on_spread():
     swept = pd.DataFrame({"weighting": "cem", "mean": [1.0, 1.5, 300.0], "std": [2.0, 1.0, 0.0]})
     assert (best_settings(swept).index.item(), best_settings(swept, "std").index.item()) == (0, 1)
+
+
+def test_the_sweep_keeps_to_one_thread_and_gives_the_others_back(monkeypatch):
+    before, seen, cost = torch.get_num_threads(), set(), single_stage.true_cost
+    monkeypatch.setattr(single_stage, "true_cost", lambda controls: seen.add(torch.get_num_threads()) or cost(controls))
+    torch.set_num_threads(2)
+    try:
+        sweep(Design(seeds=2, settings=4))
+        assert (seen, torch.get_num_threads()) == ({1}, 2)
+    finally:
+        torch.set_num_threads(before)
 
 
 def test_a_reduced_run_says_so():

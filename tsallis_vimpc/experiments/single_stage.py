@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..control.checks import one_of, whole_number
 from ..control.weightings import CEM, MPPI, Tsallis, scale_costs
+from .trial import one_thread
 from ..theory.deformed import as_real
 from ..theory.threshold import threshold_shape
 
@@ -120,8 +121,9 @@ def updated_by_each(settings: pd.DataFrame, controls: Tensor, costs: Tensor) -> 
 def sweep(design: Design, settings: pd.DataFrame | None = None) -> pd.DataFrame:
     """`settings`, by default the whole grid, with the mean and standard deviation over seeds of the cost reached."""
     settings = grid(design) if settings is None else settings
-    reached = map(true_cost, updated_by_each(settings, *draw(design)))
-    moments = np.array([(cost.mean().item(), cost.std().item()) for cost in reached])
+    with one_thread():
+        reached = map(true_cost, updated_by_each(settings, *draw(design)))
+        moments = np.array([(cost.mean().item(), cost.std().item()) for cost in reached])
     return settings.assign(mean=moments[:, 0], std=moments[:, 1])
 
 # %% ../../nbs/5_experiments/20_single_stage.ipynb #1e74e3da
