@@ -2,13 +2,13 @@
 
 # %% auto #0
 __all__ = ['MOST_CRASHES', 'WORST_LEVEL', 'columns', 'describe', 'crash_rate', 'level', 'trouble', 'tsallis_of', 'comparison',
-           'number', 'percent', 'with_interval', 'times', 'trial_count', 'readable', 'on_one_page', 'size_note',
-           'sweep_note']
+           'number', 'percent', 'with_interval', 'times', 'trial_count', 'readable', 'on_one_page', 'episode_note',
+           'size_note', 'sweep_note']
 
 # %% ../../../nbs/5_experiments/reports/04_tables.ipynb #2c3b074f
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..published import PAPER, PROTOCOL, WEIGHTINGS
 from .statistics import MEASURES, Estimate, lead, measured, paired_costs, shortfall
 from .style import LABELS
 from ..settings import SIZES
-from ..specs import paper_size
+from ..specs import Spec, paper_size
 from ..study import Cell
 
 # %% ../../../nbs/5_experiments/reports/04_tables.ipynb #010e2792
@@ -163,6 +163,11 @@ def on_one_page(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(lines)
 
 # %% ../../../nbs/5_experiments/reports/04_tables.ipynb #601a77d9
+def episode_note(specs: Iterable[Spec]) -> str:
+    """A sentence that says whether all of `specs` have the paper's size."""
+    return "Episodes have the paper's size." if all(map(paper_size, specs)) else "REDUCED SIZE."
+
+
 def size_note(cells: Sequence[Cell]) -> str:
     """A sentence for each system among `cells`."""
     sentences = []
