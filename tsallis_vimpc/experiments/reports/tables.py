@@ -115,7 +115,7 @@ def times(value: float) -> str:
     """A level."""
     return "" if math.isnan(value) else "> 99×" if value > 99 else f"{value:.2f}×"
 
-
+# %% ../../../nbs/5_experiments/reports/04_tables.ipynb #5395a787
 def trial_count(row: Any) -> str:
     """The number of trials, with whatever keeps the cell from being full."""
     if row["full"]:
