@@ -22,7 +22,7 @@ from run import machine
 from scipy.stats import spearmanr
 
 from tsallis_vimpc import VIMPC, Gaussian, MuJoCoSystem, Tsallis
-from tsallis_vimpc.engines.physics import _silenced
+from tsallis_vimpc.engines.mujoco.engine import _silenced
 from tsallis_vimpc.experiments.published import PAPER, hyperparameters
 from tsallis_vimpc.systems import Ant, Franka, Humanoid
 

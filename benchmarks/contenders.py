@@ -104,7 +104,7 @@ def bare_mujoco(system):
     """MuJoCo stepping the very controls of the system's last rollout, recording nothing, with its profiler off."""
     from mujoco.batch import Batch
 
-    from tsallis_vimpc.engines.physics import _silenced
+    from tsallis_vimpc.engines.mujoco.engine import _silenced
 
     run, last, batches = system.physics.run, {}, {}
 

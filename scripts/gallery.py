@@ -16,7 +16,7 @@ from tsallis_vimpc import animate, run_episode
 from tsallis_vimpc.experiments.settings import load_settings
 from tsallis_vimpc.experiments.specs import make_spec
 from tsallis_vimpc.experiments.trial import one_thread
-from tsallis_vimpc.experiments.viewing.film import Film
+from tsallis_vimpc.viewing.film import Film
 
 SEED, SIDE, PANEL, SECONDS, FPS = 0, 300, 160, 6, 12.5
 FILMS: dict[str, dict[str, Any]] = {

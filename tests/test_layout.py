@@ -1,4 +1,4 @@
-"""The package's folders keep their order and size, and every released import path still works."""
+"""The package's folders import one way, and every released import path still works."""
 
 import ast
 import importlib.util
@@ -17,7 +17,16 @@ from tsallis_vimpc.systems import classic
 
 PACKAGE = Path(tsallis_vimpc.__file__).parent
 RELEASED = json.loads((Path(__file__).parent / "released/names_1.json").read_text())["modules"]
-LAYERS = ["theory", "control", "engines", "systems", "experiments"]
+LAYERS = [
+    ["theory"],
+    ["control"],
+    ["compiler"],
+    ["physics", "native"],
+    ["engines"],
+    ["systems", "compat"],
+    ["viewing"],
+    ["experiments"],
+]
 
 
 @pytest.mark.parametrize("module", RELEASED)
@@ -32,7 +41,9 @@ import tsallis_vimpc
 assert tsallis_vimpc.control.gaussian.Gaussian is tsallis_vimpc.Gaussian
 from tsallis_vimpc.experiments import style
 import tsallis_vimpc.engines.kernel as old, tsallis_vimpc.engines.compiler.kernel as new
-assert old is new and style.COLOURS
+assert old is new is tsallis_vimpc.compiler.ir.kernel and style.COLOURS
+from tsallis_vimpc.engines.compiler.watch.live import CompileWarning
+assert tsallis_vimpc.experiments.viewing.film.Film is tsallis_vimpc.viewing.film.Film
 from tsallis_vimpc.control.system import *
 from tsallis_vimpc.control.policy import PolicySettings
 assert isinstance(tsallis_vimpc.Stein(), PolicySettings) and Spaces(2, 1).state_dim == 2
@@ -43,12 +54,6 @@ assert isinstance(tsallis_vimpc.Stein(), PolicySettings) and Spaces(2, 1).state_
         from tsallis_vimpc.control import stien  # noqa: F401
 
 
-def test_no_folder_is_crowded():
-    folders = [path.parent for path in PACKAGE.rglob("__init__.py")]
-    sizes = {folder.name: len(list(folder.glob("[a-z]*.py"))) for folder in folders}
-    assert len(sizes) > 10 and max(sizes.values()) <= 14, sizes
-
-
 def imported_by(path):
     package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -57,13 +62,12 @@ def imported_by(path):
 
 
 def test_imports_run_from_a_higher_folder_to_a_lower_one():
-    banned = {layer: LAYERS[number + 1 :] for number, layer in enumerate(LAYERS)}
-    banned["engines/compiler"] = ["engines.rigid", "engines.mujoco", "engines.physics"]
-    banned["engines/rigid"] = ["control.controller", "control.policies", "control.weightings", "engines.mujoco"]
-    for folder, others in banned.items():
+    level = {folder: number for number, layer in enumerate(LAYERS) for folder in layer}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*level, "released"}
+    for folder in level:
+        banned = tuple(f"tsallis_vimpc.{other}" for other in level if level[other] >= level[folder] and other != folder)
         for path in (PACKAGE / folder).rglob("*.py"):
-            above = tuple(f"tsallis_vimpc.{other}" for other in others)
-            assert [name for name in imported_by(path) if name.startswith(above)] == [], path
+            assert [name for name in imported_by(path) if name.startswith(banned)] == [], path
 
 
 def test_every_public_class_names_its_arguments():

@@ -16,7 +16,14 @@ ROOT = Path(__file__).resolve().parents[1]
 NOTEBOOKS = sorted(path for path in ROOT.glob("nbs/**/*.ipynb") if ".ipynb_checkpoints" not in path.parts)
 # test_wheel.py runs the result notebooks through papermill, in the smoke profile.
 LESSONS = [path for path in NOTEBOOKS if path.parent.name != "6_results"]
-WITHOUT_A_KERNEL = ("2_control", "3_engines", "4_systems", "5_experiments")  # which saves a few seconds for each
+WITHOUT_A_KERNEL = (
+    "2_control",
+    "3_engines",
+    "4_systems",
+    "5_experiments",
+    "8_viewing",
+    "9_internals",
+)  # which saves a few seconds for each
 
 
 def modules(root):

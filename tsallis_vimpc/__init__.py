@@ -10,6 +10,7 @@ __all__ = ['VIMPC', 'run_episode', 'Episode', 'CVaR', 'Ensemble', 'exp_r', 'log_
 from importlib.metadata import version as _version
 
 import tsallis_vimpc.released.aliases as _aliases
+from .compiler.ir.expressions import CompileError
 from .control.controller import VIMPC
 from .control.divergences import ChiSquared, FDivergence, Hellinger
 from .control.episode import Episode, run_episode
@@ -29,14 +30,13 @@ from tsallis_vimpc.control.weightings import (
     Tsallis,
     UnscaledTsallis,
 )
-from .engines.compiler.expressions import CompileError
 from .engines.gymnasium import run_env, system_from_env
-from .engines.mujoco import MuJoCoSystem
+from .engines.mujoco.system import MuJoCoSystem
 from .engines.torch_system import TorchSystem
 from .experiments.own import compare, tune
-from .experiments.viewing.animation import animate
-from .experiments.viewing.viewer import Viewer, view
 from .theory.deformed import exp_r, log_r
+from .viewing.animation import animate
+from .viewing.viewer import Viewer, view
 
 _aliases.install()
 __version__ = _version("tsallis_vimpc")

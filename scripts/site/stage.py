@@ -20,8 +20,9 @@ TITLES = {
     "compat": "pytorch_mppi's interface",
     "cli": "The command line",
     "isaac": "Isaac Gym",
-    "rigid": "Rigid bodies",
-    "watch": "Following changes",
+    "mujoco": "MuJoCo",
+    "ir": "The intermediate representation",
+    "native": "The native command",
     "released": "Released names",
 }
 

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compiler.ir.expressions import CompileError
 from ..control.checks import as_tensor, returned
-from ..engines.compiler.expressions import CompileError
 from ..engines.torch_system import TorchSystem
 
 # %% ../../nbs/3_engines/compat/01_rollouts.ipynb #5583ca74

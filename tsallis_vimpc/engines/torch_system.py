@@ -14,17 +14,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..compiler.fused import Functions, FusedRollout
+from ..compiler.guards.live import CompileWarning
+from ..compiler.guards.mixing import MixingCheck
+from ..compiler.guards.running import defined_at
+from ..compiler.ir.expressions import CompileError
+from ..compiler.ir.kernel import Kernel
+from ..compiler.random import KernelSampler
 from ..control.checks import ArrayLike, returned
 from ..control.sampler import Sampler
 from ..control.system import System
-from .command.shortcut import Shortcut
-from .compiler.expressions import CompileError
-from .compiler.fused import Functions, FusedRollout
-from .compiler.kernel import Kernel
-from .compiler.random import KernelSampler
-from .compiler.watch.live import CompileWarning
-from .compiler.watch.mixing import MixingCheck
-from .compiler.watch.running import defined_at
+from ..native.shortcut import Shortcut
 
 # %% ../../nbs/3_engines/01_torch_system.ipynb #637b962e
 class EagerRollout:

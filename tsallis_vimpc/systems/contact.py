@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..control.checks import ArrayLike, require, whole_number
-from ..engines.mujoco import MuJoCoSystem
+from ..engines.mujoco.system import MuJoCoSystem
 from .bodies import MjSpec
 from .choices import choices
 

@@ -21,8 +21,8 @@ from torch import Tensor
 from ...control.checks import require
 from . import worker
 from .scene import describe, from_isaac, to_isaac
-from ..models import MjModel, control_ranges
-from ..physics import MuJoCoPhysics, Physics
+from ..mujoco.engine import MuJoCoPhysics, Physics
+from ..mujoco.models import MjModel, control_ranges
 
 # %% ../../../nbs/3_engines/isaac/03_client.ipynb #20378b27
 PYTHON_VARIABLE = "TSALLIS_VIMPC_ISAACGYM_PYTHON"

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...control.checks import require
-from ..models import MjModel, bits
+from ..mujoco.models import MjModel, bits
 
 # %% ../../../nbs/3_engines/isaac/01_scene.ipynb #1c0724bf
 _KNOWN_FIELDS = {

@@ -23,8 +23,8 @@ from ..specs import ADDED, concerns, make_spec, paper_size
 from ..store import log
 from ..study import EXPERIMENTS, SEARCHED, Cell, Study
 from ..tuning import Search, score, tune
-from ..viewing.viewer import view
 from ...systems.choices import checked_choices
+from ...viewing.viewer import view
 
 # %% ../../../nbs/5_experiments/cli/02_commands.ipynb #090e80b4
 def parts(args: Namespace) -> list[str]:
