@@ -9,7 +9,9 @@ FRAME_SENSORS = ("framepos", "framequat", "framexaxis", "frameyaxis", "framezaxi
 
 
 class RandomModel:
-    def __init__(self, seed):
+    """With `edges`, ranges are infinite or one-sided, friction and masses are zero, and `impratio` is large."""
+
+    def __init__(self, seed, edges=False):
         self.random, self.root = np.random.default_rng(seed), Element("mujoco")
         self.integrator = ("Euler", "implicitfast", "Euler", "implicitfast", "RK4")[seed % 5]
         self.joints, self.frames, self.geoms, self.tendons = {}, [], [], []
@@ -22,6 +24,20 @@ class RandomModel:
         self.couplings()
         self.actuators()
         self.sensors()
+        if edges:
+            self.move_to_the_edges(option)
+
+    def move_to_the_edges(self, option):
+        option.set("impratio", self.pick("1", "100"))
+        for element in self.root.iter():
+            for name in ("range", "forcerange", "ctrlrange", "actuatorfrcrange"):
+                if name in element.attrib and element.get("type") != "ball":
+                    low, high = element.get(name).split()
+                    element.set(name, self.pick(f"{low} inf", f"-inf {high}", f"{low} 1e10", f"-1e10 {high}"))
+            if element.tag == "geom" and option.get("impratio") == "1" and self.chance(0.5):
+                element.set("friction", "0")
+        weightless = self.add(self.root.find(".//body[@name='b0']"), "body", pos=self.near(0.1))
+        self.add(weightless, "inertial", pos=self.near(0.1), mass=0, diaginertia=[0.02, 0.03, 0.04])
 
     def build(self):
         return mujoco.MjModel.from_xml_string(tostring(self.root, encoding="unicode"))

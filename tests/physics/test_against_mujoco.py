@@ -8,6 +8,7 @@ from importlib.resources import files
 import mujoco
 import pytest
 import torch
+from oracle import converged, draws, position, step_errors
 from random_models import RandomModel
 from scipy.stats import spearmanr
 
@@ -30,47 +31,21 @@ def scene(**parts):
     return SCENE.format(**dict.fromkeys(("top", "world", "joint", "geom", "actuator"), "") | parts)
 
 
-def position(x, u):
-    return x[:, 0]
-
-
-def draws(*shape, dtype=torch.float64):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(0), dtype=dtype)
-
-
-def converged(model):
-    model = copy.copy(model)
-    model.opt.solver, model.opt.tolerance, model.opt.iterations = mujoco.mjtSolver.mjSOL_NEWTON, 1e-15, 200
-    return model
-
-
-def one_step_errors(model, steps, start=None, scale=1.0):
-    """The largest differences in what the costs see, before and after one step from states met in rollouts."""
-    sensors = [model.sensor(k).name for k in range(model.nsensor)]
-    exact = MuJoCoSystem(converged(model), position, sensors=sensors, initial_state=start, dtype=torch.float64)
-    controls = scale * draws(4, steps // 5, model.nu).repeat_interleave(5, 1)
-    states = exact.rollout_states(exact.initial_state, controls)[:, :-1].flatten(0, 1)
-    batch, fast = (states, controls.flatten(0, 1)[:, None], None, 0), exact.compile(slots=128)
-    (ours, _), (theirs, _) = fast._observe(*batch), exact._observe(*batch)
-    assert fast.crowded == fast.unsettled == exact.diverged == 0
-    return (ours - theirs).abs().max()
-
-
 @pytest.mark.parametrize("seed", range(5))
 def test_a_random_forest_of_bodies_steps_and_senses_as_in_mujoco(seed):
-    assert one_step_errors(RandomModel(seed).build(), steps=100) < 1e-6
+    assert step_errors(RandomModel(seed).build(), steps=100).max() < 1e-6
 
 
 @pytest.mark.parametrize("name", ["hopper", "half_cheetah", "ant"])
 def test_gymnasiums_models_step_as_in_mujoco(name):
     model = mujoco.MjModel.from_xml_path(str(files("gymnasium") / f"envs/mujoco/assets/{name}.xml"))
-    assert one_step_errors(model, steps=300) < 1e-6
+    assert step_errors(model, steps=300).max() < 1e-6
 
 
 @pytest.mark.parametrize("task", [Franka, Ant, Humanoid])
 def test_the_three_robots_step_as_in_mujoco_and_rank_the_planners_samples_alike(task):
     system = task(noise_std=0.0)
-    assert one_step_errors(system.model, steps=150, start=system.initial_state.double()) < 1e-6
+    assert step_errors(system.model, steps=150, start=system.initial_state.double()).max() < 1e-6
     mpc = VIMPC(system.compile(), policy=Gaussian(0.5), samples=128, horizon=20, warmup=4)
     state = run_episode(mpc, steps=6).states[-2]
     system.model.opt.solver, system.model.opt.tolerance = mujoco.mjtSolver.mjSOL_NEWTON, 1e-12

@@ -43,7 +43,7 @@ KNOWN_OPTIONS = """timestep gravity impratio integrator fricmix solmix disablefl
 KNOWN_FLAGS = """CONSTRAINT EQUALITY FRICTIONLOSS LIMIT CONTACT SPRING DAMPER GRAVITY CLAMPCTRL WARMSTART FILTERPARENT
     REFSAFE MIDPHASE EULERDAMP AUTORESET NATIVECCD ISLAND MULTICCD ENERGY FWDINV INVDISCRETE"""
 
-# %% ../../nbs/9_internals/2_physics/6_features.ipynb #f7883a6b
+# %% ../../nbs/9_internals/2_physics/6_features.ipynb #c83304ee
 def _name(model: Any, part: str, number: int) -> str:
     part, number = ("jnt", model.dof_jntid[number]) if part == "dof" else (part, number)
     word = "joint" if part == "jnt" else part
@@ -75,6 +75,13 @@ def _options(model: Any) -> Iterator[str]:
         for k in np.flatnonzero(model.eq_active0).tolist():
             yield f"{_name(model, 'equality', k)} is an equality constraint ({_word('mjtEq', model.eq_type[k])})"
     yield from (f"the model has a {part}" for part in ("flex", "plugin") if getattr(model, f"n{part}"))
+
+
+def _callbacks() -> Iterator[str]:
+    """MuJoCo's callbacks belong to the process, and a kernel calls none of them."""
+    for name in ("passive", "control", "contactfilter"):
+        if getattr(require("mujoco", "mujoco"), f"get_mjcb_{name}")() is not None:
+            yield f"the callback mjcb_{name} is set"
 
 
 def _fields(model: Any) -> Iterator[str]:
@@ -120,7 +127,7 @@ def _contacts(model: Any, pairs: list[Pair]) -> Iterator[str]:
         if pair.kinds not in COLLIDERS or pair.condim not in (1, 3):
             yield f"{first} can touch {second}" + (f" with condim {pair.condim}" if pair.kinds in COLLIDERS else "")
 
-# %% ../../nbs/9_internals/2_physics/6_features.ipynb #dc8e00ac
+# %% ../../nbs/9_internals/2_physics/6_features.ipynb #5a9af221
 _SWITCHED_OFF = {
     "FRICTIONLOSS": "dof_frictionloss tendon_frictionloss",
     "LIMIT": "jnt_limited tendon_limited",
@@ -139,7 +146,7 @@ def _refuse(complaints: list[str]) -> None:
 
 def accepted(model: Any, sensors: Sequence[int] = ()) -> tuple[Any, list[Pair]]:
     """A copy of `model` as the kernel reads it, and its pairs of geoms. Or a `CompileError` that says why not."""
-    _refuse(list(dict.fromkeys([*_options(model), *_fields(model), *_parts(model, sensors)])))
+    _refuse(list(dict.fromkeys([*_options(model), *_callbacks(), *_fields(model), *_parts(model, sensors)])))
     _refuse(list(_contacts(model, pairs := possible_pairs(model))))
     model, flags = copy.copy(model), _flags(model)
     for field in (field for flag in flags for field in _SWITCHED_OFF.get(flag, "").split()):

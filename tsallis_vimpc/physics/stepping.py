@@ -2,9 +2,9 @@
 
 # %% auto #0
 __all__ = ['EULER', 'RK4', 'IMPLICIT_FAST', 'NO_EULER_DAMPING', 'damped', 'with_gyroscopes', 'moved', 'growth', 'block_layout',
-           'Stepper', 'write_program']
+           'Stepper', 'precision_needed', 'Widened', 'write_program']
 
-# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #d52a9f16
+# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #1ffa3c5d
 import functools
 import math
 import operator
@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.ir.expressions import F32, LANES
-from ..compiler.ir.numbers import Scalar, Vector, equals, vector, where
+from ..compiler.ir.expressions import F32, F64, LANES
+from ..compiler.ir.numbers import Number, Scalar, Vector, equals, vector, where
 from ..compiler.ir.program import Memory, Program, Record, Records
 from .collision.contacts import Pair
 from .constraints.rows import joint_rows
@@ -28,7 +28,7 @@ from .sensors import reading
 EULER, RK4, IMPLICIT_FAST = 0, 1, 3  # mujoco.mjtIntegrator
 NO_EULER_DAMPING = 1 << 15  # mujoco.mjtDisableBit.mjDSBL_EULERDAMP
 
-# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #2a10b717
+# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #fc38e6bc
 def damped(body: Kinematics, inertias: dict[int, Vector], dampers: list[Damper], acceleration: Vector) -> Vector:
     """Equation (1), where B is the joints' damping and the `dampers`."""
     model, rows = body.model, []
@@ -37,7 +37,12 @@ def damped(body: Kinematics, inertias: dict[int, Vector], dampers: list[Damper],
         if len(row) == 1:
             ((j, weight),) = row.items()
             diagonal[j] += strength * (model.opt.timestep * weight**2)
-        elif not equals(strength, 0) and set(row) <= set(chain(model, max(row))):
+        elif equals(strength, 0) or not set(row) <= set(chain(model, max(row))):
+            continue
+        elif model.dof_simplenum[max(row)]:  # MuJoCo stores only the diagonal of such a body's matrix
+            for j, weight in row.items():
+                diagonal[j] += strength * (model.opt.timestep * weight**2)
+        else:
             rows.append((strength * model.opt.timestep, vector(row.get(j, 0.0) for j in range(model.nv))))
     torques = diagonal * acceleration + sum(row * (strength * (row @ acceleration)) for strength, row in rows)
     return acceleration - solve_with_rows(Articulated(body, inertias, diagonal + model.dof_armature), torques, rows)
@@ -90,7 +95,7 @@ def growth(model: Any, change: Vector, v: Vector) -> Vector:
             )
     return rates
 
-# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #f2a778ed
+# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #155fdad7
 def block_layout(model: Any, pairs: list[Pair], sensors: Sequence[int]) -> dict[str, tuple[int, int]]:
     """The first row and the size of each part of a block. A size of 0 marks a single number."""
     sizes = {
@@ -128,14 +133,17 @@ class Stepper:
         problem = Problem(
             program, body, inertias, v, list(joint_rows(model, q, v)), self.pairs, self.slots, self._overflow
         )
-        found, late = problem.solve(torques, block.memory("guesses"), self.passes)
+        guesses = block.memory("guesses")
+        found, late = problem.solve(torques, Widened(program, guesses.pointer, guesses.kind, LANES), self.passes)
         self._flags.unsettled = where(late, 1.0, self._flags.unsettled)
         if model.opt.integrator == IMPLICIT_FAST:
             return with_gyroscopes(
                 body, inertias, v, found, damped(body, inertias, tendons + servos, found)
             ), activations
         explicit = model.opt.integrator == RK4 or model.opt.disableflags & NO_EULER_DAMPING
-        return found if explicit else damped(body, inertias, [], found), activations
+        return found if explicit or not (model.dof_damping > 0).any() else damped(
+            body, inertias, [], found
+        ), activations
 
     def _euler(self) -> None:
         model, block, q, v = self.model, self.block, self.block.q, self.block.v
@@ -165,14 +173,30 @@ class Stepper:
         self.block.crowded += self._flags.crowded
         self.block.unsettled += self._flags.unsettled
 
-# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #0e104b52
+# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #c4b29fbb
+def precision_needed(model: Any, pairs: list[Pair], real: str) -> str:
+    """`real`, or float64 if little friction or a large `impratio` makes a contact too stiff for float32."""
+    scales = [pair.friction[0] ** 2 / model.opt.impratio for pair in pairs if pair.condim > 1]
+    return F64 if min(scales, default=1.0) < 0.02 else real
+
+
+class Widened(Memory):
+    """The caller's floats, converted to the program's as they are loaded."""
+
+    def load(self, first: Scalar, count: int) -> Vector:
+        real = self.program.real
+        return vector(Number(value.expr.to(real), real) for value in super().load(first, count))
+
+
 def write_program(model: Any, pairs: list[Pair], sensors: Sequence[int], real: str, slots: int, passes: int) -> str:
     """The LLVM module of `run(blocks, steps, settings)`, which steps `LANES` samples and then reads the `sensors`."""
-    program = Program(real, count=3)
+    program = Program(precision_needed(model, pairs, real), count=3)
     blocks, steps, address = program.arguments
     with program.loop(LANES // program.lanes) as part:
-        memory = Memory.at(program, blocks + part * (program.lanes * (4 if real == F32 else 8)), pitch=LANES)
-        block, settings = Record(memory, 0, block_layout(model, pairs, sensors)), Memory.at(program, address, pitch=1)
+        start = Memory.at(program, blocks + part * (program.lanes * (4 if real == F32 else 8)), pitch=LANES)
+        memory = Widened(program, start.pointer, real, LANES)
+        settings = Widened(program, Memory.at(program, address, pitch=1).pointer, real, 1)
+        block = Record(memory, 0, block_layout(model, pairs, sensors))
         mocap = settings.load(1, 7 * model.nmocap).reshape(-1, 7)
         with program.loop(steps):
             Stepper(program, model, pairs, block, mocap, slots, passes).step()

@@ -50,7 +50,7 @@ class Softness(NamedTuple):
         impedance = self.least + (self.most - self.least) * where(x <= self.middle, rising, levelling)
         return impedance / maximum((1 - impedance) * self.inverse_mass, TINY), -self.spring * impedance * depth
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/01_rows.ipynb #924bcc71
+# %% ../../../nbs/9_internals/2_physics/3_constraints/01_rows.ipynb #85064375
 class Row(NamedTuple):
     """A sparse row J with its D and its reference acceleration. `friction` is infinite for one that only pushes."""
 
@@ -68,11 +68,13 @@ def _limit(direction: dict[int, Scalar], depth: Scalar, softness: Softness, v: V
 def _range(
     value: Scalar, row: dict[int, Scalar], ends: np.ndarray, margin: float, soft: Softness, v: Vector
 ) -> Iterator[Row]:
-    middle, half = ends.mean(), (ends[1] - ends[0]) / 2
-    for sign in (1.0, -1.0) if half < margin else (where(value < middle, 1.0, -1.0),):
-        yield _limit(
-            {j: weight * sign for j, weight in row.items()}, (value - middle) * sign + (half - margin), soft, v
-        )
+    """Each end is subtracted from the value itself, so that a distant end costs the near one no digits."""
+    sides = [(sign, (value - end) * sign) for sign, end in zip((1.0, -1.0), ends, strict=True) if abs(end) < 1e30]
+    if len(sides) == 2 and ends[1] - ends[0] >= 2 * margin:  # only the nearer end can act
+        (_, above), (_, below) = sides
+        sides = [(where(above < below, 1.0, -1.0), minimum(above, below))]
+    for sign, distance in sides:
+        yield _limit({j: weight * sign for j, weight in row.items()}, distance - margin, soft, v)
 
 
 def _friction(direction: dict[int, Scalar], strength: float, softness: Softness, v: Vector) -> Row:

@@ -90,15 +90,20 @@ def passive(model: Any, q: Vector, v: Vector) -> tuple[Vector, list[Damper]]:
         dampers.append(Damper(damping, row))
     return forces, dampers
 
-# %% ../../../nbs/9_internals/2_physics/1_dynamics/03_forces.ipynb #bfac0546
+# %% ../../../nbs/9_internals/2_physics/1_dynamics/03_forces.ipynb #97a50cbb
 def transmission(model: Any, number: int, q: Vector) -> tuple[Scalar, dict[int, Scalar]]:
-    """The length and the row of an actuator. On a ball or free joint only motors are accepted, which need no length."""
+    """The length and the row of an actuator."""
     target, gear = model.actuator_trnid[number, 0], model.actuator_gear[number]
     if model.actuator_trntype[number] == TENDON:
         length, row = tendon(model, target, q)
         return length * gear[0], {j: weight * gear[0] for j, weight in row.items()}
     freedoms = np.flatnonzero(model.dof_jntid == target).tolist()
-    return q[model.jnt_qposadr[target]] * gear[0], dict(zip(freedoms, gear, strict=False))
+    kind, place = model.jnt_type[target], model.jnt_qposadr[target]
+    if kind == BALL:
+        length = logarithm(unit(q[place : place + 4])[0]) @ gear[:3]
+    else:
+        length = 0.0 if kind == FREE else q[place] * gear[0]
+    return length, dict(zip(freedoms, gear, strict=False))
 
 
 def _range(limited: bool, ends: np.ndarray) -> tuple[float, float]:
@@ -107,7 +112,7 @@ def _range(limited: bool, ends: np.ndarray) -> tuple[float, float]:
 
 def _inside(force: Scalar, limits: Any, value: Scalar) -> Scalar:
     low, high = limits
-    return value if math.isinf(high) else where((force > low) & (force < high), value, 0.0)
+    return value if math.isinf(low) and math.isinf(high) else where((force > low) & (force < high), value, 0.0)
 
 
 def _next_activation(model: Any, number: int, now: Scalar, control: Scalar) -> Scalar:

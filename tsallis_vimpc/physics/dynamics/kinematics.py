@@ -34,7 +34,7 @@ def cross_joint(model: Any, joint: int, pose: Pose, q: Vector) -> tuple[Pose, li
     turn = vector([cos(amount / 2), *(axis * sin(amount / 2))])
     return pose.turned(pivot, rotation, turn), [(pose.axes @ axis, anchor)]
 
-# %% ../../../nbs/9_internals/2_physics/1_dynamics/02_kinematics.ipynb #f82f2e3f
+# %% ../../../nbs/9_internals/2_physics/1_dynamics/02_kinematics.ipynb #53a49194
 def links(model: Any) -> list[int]:
     """For each body, the last degree of freedom that moves it."""
     return [
@@ -92,10 +92,10 @@ class Kinematics:
         return self.poses[body].point + self.poses[body].axes @ self.model.body_ipos[body]
 
     def inertias(self) -> dict[int, Vector]:
-        """The spatial inertia of each link that has mass."""
+        """The spatial inertia of each link that has any."""
         model, found = self.model, dict[int, Vector]()
         for body, link in enumerate(self.links):
-            if link >= 0 and model.body_mass[body] > 0:
+            if link >= 0 and (model.body_mass[body] > 0 or model.body_inertia[body].any()):
                 axes, moments = self.poses[body].axes, model.body_inertia[body]
                 usual, principal = np.median(moments), axes @ exact(matrix(model.body_iquat[body]).astype(float))
                 own = usual * np.eye(3) + principal * exact(moments - usual) @ principal.T  # round shapes fold
