@@ -1,11 +1,15 @@
 """A compiled system returns what the uncompiled one would, whatever has changed."""
 
+import builtins
 import copy
 import cProfile
 import dataclasses
 import functools
+import importlib.util
+import io
 import math
 import os
+import pdb
 import pickle
 import sys
 import time
@@ -330,6 +334,116 @@ def test_what_cannot_be_watched_is_named_and_still_followed(monkeypatch):
         systems = pair(lambda x, u: x[:, 0] * float(os.getenv("MADE_UP_GAIN")))
     assert len(caught) == 1
     follows(systems, lambda: monkeypatch.setenv("MADE_UP_GAIN", "2"))
+
+
+ROBOT = """
+goal = 1.0
+class Task:
+    gain = 1.0
+    def cost(self, x, u):
+        return self.gain * (x[:, 0] - goal) ** 2
+"""
+
+
+@pytest.mark.parametrize(("name", "imported"), [("turtle", True), ("statistics", False)])
+def test_a_module_of_the_users_may_have_the_name_of_a_standard_one(tmp_path, monkeypatch, name, imported):
+    (path := tmp_path / f"{name}.py").write_text(ROBOT)
+    spec = importlib.util.spec_from_file_location(name, path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    if imported:
+        monkeypatch.setitem(sys.modules, name, module)
+    follows(pair(module.Task().cost), *setting(module, "goal", 3.0), *setting(module.Task, "gain", 2.0))
+
+
+def at_the_prompt(line, **names):
+    """Type `line` at pdb's prompt, where Python suspends the profiling hook."""
+    debugger = pdb.Pdb(stdin=io.StringIO(f"{line}\ncontinue\n"), stdout=io.StringIO(), nosigint=True, readrc=False)
+    debugger.run("pass", names)
+
+
+@pytest.mark.parametrize("line", ["systems.extend(pair(cost))", "task.on = True; agreed(systems)"])
+def test_a_change_is_followed_after_a_visit_to_the_debugger(line, monkeypatch):
+    task = SimpleNamespace(goal=1.0, on="pair" in line)
+
+    def towards_the_goal(x):
+        return (x[:, 0] - task.goal) ** 2
+
+    def cost(x, u):
+        return towards_the_goal(x) if task.on else x[:, 0]
+
+    systems = [] if task.on else list(pair(cost))
+    with pytest.warns(CompileWarning, match="cannot watch .*debugger"):
+        at_the_prompt(line, systems=systems, pair=pair, cost=cost, task=task, agreed=agreed)
+    follows(systems, *setting(task, "goal", 3.0))
+    monkeypatch.setattr(live, "replay", None)  # Away from the prompt, the guards see everything again.
+    agreed(systems)
+
+
+def test_the_same_memory_may_get_another_type_or_shape():
+    gains = torch.tensor([1e-44, 2e-44])
+    follows(pair(lambda x, u: (x * gains).sum(1)), lambda: setattr(gains, "data", gains.view(torch.int32)))
+    table = np.array([[1, 2], [3, 4]], np.int32)
+    systems = pair(lambda x, u: x[:, 0] * float(table[-1, 0]))
+    follows(systems, lambda: table.resize((4, 1), refcheck=False))
+
+
+class Doubled(Base):
+    offset = 2.0
+
+
+@dataclasses.dataclass(slots=True)
+class Unset:
+    gain: float = dataclasses.field(init=False)
+
+
+def test_unusual_places_for_a_number(monkeypatch):
+    monkeypatch.setattr(builtins, "made_up_gain", 1.0, raising=False)
+    monkeypatch.setattr(sys, "argv", ["robot.py", "1"])
+    task, unset, made = Base(), Unset(), dataclasses.make_dataclass("Made", [], namespace={"gain": 1.0})
+
+    @functools.wraps(torch.nn.functional.relu)
+    def borrowed_name(gain=1.0):
+        return gain
+
+    def cost(x, u):
+        numbers = made_up_gain, float(sys.argv[1]), task.offset, getattr(unset, "gain", 1.0), made.gain  # noqa: F821
+        return x[:, 0] * round(math.prod(numbers)) * borrowed_name() * getattr(cost, "extra", 1.0)
+
+    follows(
+        pair(cost),
+        *setting(builtins, "made_up_gain", 2.0),
+        lambda: sys.argv.__setitem__(1, "2"),
+        *setting(task, "__class__", Doubled),
+        *setting(task, "__dict__", {"offset": 3.0}),
+        *setting(unset, "gain", 2.0),
+        *setting(made, "gain", 2.0),
+        *setting(borrowed_name, "__defaults__", (2.0,)),
+        *setting(cost, "extra", 2.0),
+        lambda: monkeypatch.setitem(globals(), "round", math.sqrt),
+    )
+
+
+@pytest.mark.parametrize(
+    "reader",
+    [
+        lambda path: lambda: float(np.loadtxt(path)),
+        lambda path: lambda: np.fromfile(path, sep=" ").item(),
+        lambda path: functools.partial(os.readlink, path + ".link"),
+    ],
+)
+def test_a_file_that_a_library_reads_is_named_and_followed(tmp_path, reader):
+    path, link = tmp_path / "gain", tmp_path / "gain.link"
+
+    def write(text):
+        path.write_text(text)
+        link.unlink(missing_ok=True)
+        link.symlink_to(text)
+
+    write("1")
+    read = reader(str(path))
+    with pytest.warns(CompileWarning, match="cannot watch .*(open|fromfile|readlink)"):
+        systems = pair(lambda x, u: x[:, 0] * float(read()))
+    follows(systems, lambda: write("2"))
 
 
 @pytest.mark.parametrize("size", [None, 4])

@@ -523,3 +523,55 @@ def test_stated_accuracy_of_two_arguments():
     found = compiled([lambda x, f=f: f(x[:, 0], x[:, 1]) for f in limits], 2)(x)
     for (function, limit), values in zip(limits.items(), found, strict=True):
         assert worst_error(values[:, 0], function(*x.double().unbind(1))) <= limit, function
+
+
+ON_INTEGERS = {
+    "twice": lambda a, b: a * 2,
+    "sum": lambda a, b: a + b,
+    "difference": lambda a, b: a - b,
+    "product, halved": lambda a, b: a * b // 2,
+    "negative": lambda a, b: -a,
+    "size": lambda a, b: a.abs(),
+    "complement": lambda a, b: ~a,
+    "cube": lambda a, b: a**3,
+    "power": lambda a, b: a**b,
+    "in place": lambda a, b: a.clone().add_(b.long()),
+    "narrowed": lambda a, b: (a.long() * 1000 + 7).to(a.dtype),
+    "compared after overflow": lambda a, b: a + b > a,
+    "compared with a wide number": lambda a, b: a < 300,
+    "compared with a wide tensor": lambda a, b: a == torch.tensor(-2),
+    "divided by a wide number": lambda a, b: a // 300,
+    "total": lambda a, b: torch.stack([a, b], 1).sum(1, dtype=a.dtype),
+    "dot": lambda a, b: torch.stack([a, b], 1)[:, None] @ torch.stack([b, b], 1)[:, :, None],
+    "any": lambda a, b: torch.stack([a, b], 1).any(1),
+    "all": lambda a, b: torch.stack([a, b], 1).all(1),
+}
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int8, torch.int16, torch.int32])
+def test_narrow_integers_overflow_as_in_pytorch(dtype):
+    limits = torch.iinfo(dtype)
+    grid = torch.tensor([limits.min, limits.max, limits.max - 1, 0, 1, 2, 3, 100, -1, -2]).to(dtype)
+    functions = [lambda x, f=f: f(grid[x[:, 0].long()], grid[x[:, 1].long()]) for f in ON_INTEGERS.values()]
+    points = torch.cartesian_prod(*[torch.arange(10.0, dtype=torch.float64)] * 2)
+    found = compiled(functions, 2, torch.float64)(points)
+    wrong = [
+        name
+        for name, function, values in zip(ON_INTEGERS, functions, found, strict=True)
+        if not torch.equal(values.flatten(), function(points).flatten().double())
+    ]
+    assert wrong == []
+
+
+@pytest.mark.filterwarnings("ignore:indexing with dtype torch.uint8")
+def test_unsigned_integers_as_masks_and_beyond_the_signed_range():
+    large = torch.tensor([1, 2**63 + 2**40], dtype=torch.uint64)
+
+    def doubled(x):
+        mask = (x[:, 0] > 0).byte()
+        x[mask] = 2 * x[mask]
+        return x
+
+    functions, points = [doubled, lambda x: large[(x[:, 0] > 0).long()].float()], seeded(20, 2)
+    for function, values in zip(functions, compiled(functions, 2)(points), strict=True):
+        assert torch.equal(values.flatten(), function(points.clone()).flatten())

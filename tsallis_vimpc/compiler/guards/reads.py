@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['MAX_PLACES', 'Names', 'names_in', 'Reads']
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/04_reads.ipynb #d9bf5332
+# %% ../../../nbs/9_internals/1_compiler/3_guards/04_reads.ipynb #b1dc0fc0
+import builtins
 import ctypes
 import dis
 import functools
@@ -32,7 +33,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .running import is_library, is_ours, is_pure
+from .libraries import foreign_name, home_of, is_compiler, is_library, is_pure
 from .snapshot import Snapshot, is_plain
 from .tape import Tape
 
@@ -62,7 +63,7 @@ def names_in(code: CodeType) -> Names:
     globals = list(dict.fromkeys(named("LOAD_GLOBAL", "LOAD_NAME")))
     return Names(globals, attributes, named("IMPORT_NAME"), bool(_REFLECTION.search(text)))
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/04_reads.ipynb #969e923b
+# %% ../../../nbs/9_internals/1_compiler/3_guards/04_reads.ipynb #b25329ae
 MAX_PLACES = 20_000
 _OPERATORS = ("__call__", "__getitem__", "__iter__", "__getattr__")  # which read an object without naming anything
 _ATOMS = (int, float, complex, str, bytes, type(None), np.generic, range, slice, torch.dtype, torch.device, CodeType)
@@ -74,9 +75,12 @@ _PARTS: dict[type, tuple[str, ...]] = {
 }  # fmt: skip
 
 
+_layout = attrgetter("shape", "strides", "dtype")
+
+
 def _by_value(get: Callable[[], Any]) -> Any:
     value = get()
-    return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else repr(value)
+    return (value.shape, value.dtype, value.tobytes()) if isinstance(value, np.ndarray) else repr(value)
 
 
 class Reads(Snapshot):
@@ -108,14 +112,15 @@ class Reads(Snapshot):
         return full
 
     def _code(self, names: Names, space: dict[str, Any]) -> None:
-        if is_library(module := space.get("__name__")):
-            self._inner |= set() if is_ours(module) else names.attributes
+        if is_library(space):
+            self._inner |= set() if is_compiler(space["__name__"]) else names.attributes
             return
         self._names |= names.attributes | {"id"}.intersection(names.globals)
         self._any |= names.any_attribute
         for name in names.globals:
-            if name in space:
-                self._entry(space.get, name, name)
+            self._entry(space.get, name, name)  # If there is none, a later one would hide the built-in name.
+            if name not in space and not callable(vars(builtins).get(name)):
+                self._entry(vars(builtins).get, name, name)
         for name in names.imports:
             found = [key for key in sys.modules if name in (key, key.rpartition(".")[2]) or name.startswith(key + ".")]
             self._pending += [(sys.modules[key], key) for key in found]
@@ -134,6 +139,7 @@ class Reads(Snapshot):
         elif isinstance(value, np.ndarray) and value.dtype != object:
             contiguous = value.flags.c_contiguous
             self.hold_answer((lambda: value.data) if contiguous else value.tobytes, bytearray(value.tobytes()), label)
+            self.hold_answer(functools.partial(_layout, value), _layout(value), label)
         elif isinstance(value, _SEALED):
             self.blind.append(f"`{label}`, a {type(value).__name__}")
         elif isinstance(value, FunctionType):
@@ -144,16 +150,28 @@ class Reads(Snapshot):
             )
             self._pending.append((tuple(gc.get_referents(value)), label))
         elif type(value) in _PARTS:
+            inner = value.func if type(value) is functools.partial else None
+            if isinstance(inner, BuiltinMethodType) and (name := foreign_name(inner)):  # No hook reports this call.
+                self.blind.append(f"`{name}`")
             owner = "self" if type(value) is MethodType and "." not in label else label
             self._pending += [(getattr(value, part), owner) for part in _PARTS[type(value)]]
-        elif isinstance(value, ModuleType | type):
-            for holder in value.__mro__ if isinstance(value, type) else [value]:
-                if not is_library(holder.__module__ if isinstance(holder, type) else holder.__name__):
+        elif isinstance(value, ModuleType):
+            self._module(vars(value), label)
+        elif isinstance(value, type):
+            for holder in value.__mro__:
+                if not is_library(home_of(holder)):
                     self._attributes(vars(holder), self._names, label)
-        elif not is_ours(type(value).__module__):
+        elif not is_compiler(type(value).__module__):
             self._contents(value, label)
             if type(value) not in (list, tuple, dict):
                 self._instance(value, label)
+
+    def _module(self, space: dict[str, Any], label: str) -> None:
+        if not is_library(space):
+            return self._attributes(space, self._names, label)
+        for name in self._names.intersection(space):  # A library's data, such as `sys.argv`, can be changed too.
+            if not (callable(space[name]) or isinstance(space[name], ModuleType) or name.startswith("__")):
+                self._entry(space.get, name, f"{label}.{name}")
 
     def _tensor(self, tensor: Tensor, label: str) -> None:
         if vars(tensor):
@@ -169,10 +187,10 @@ class Reads(Snapshot):
         if (code := function.__code__, id(function.__globals__)) in self.code:
             for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
                 self._entry(cell.__getattribute__, "cell_contents", name)
-            for part in () if is_library(function.__module__) else ("__code__", "__defaults__", "__kwdefaults__"):
+            for part in () if is_library(function.__globals__) else ("__code__", "__defaults__", "__kwdefaults__"):
                 if getattr(function, part):
                     self._entry(function.__getattribute__, part, label)
-        if vars(function):
+        if vars(function) or not is_library(function.__globals__):
             self._attributes(vars(function), self._names, label)
 
     def _contents(self, value: Any, label: str) -> None:
@@ -199,29 +217,34 @@ class Reads(Snapshot):
 
     def _instance(self, value: Any, label: str) -> None:
         classes = type(value).__mro__[:-1]
-        borrowed = any(is_library(c.__module__) and c.__module__ not in ("abc", "typing") for c in classes)
+        borrowed = any(is_library(home_of(c)) and c.__module__ not in ("abc", "typing") for c in classes)
         names = self._inner if borrowed else self._names
         if type(value).__dictoffset__:
-            self._attributes(object.__getattribute__(value, "__dict__"), names, label)
+            space = self.hold(functools.partial(object.__getattribute__, value), "__dict__", label)
+            self._attributes(space, names, label)
         for owner in classes:
-            if not is_library(owner.__module__) and any(_compiled(vars(owner).get(name)) for name in _OPERATORS):
+            if not is_library(home_of(owner)) and any(_compiled(vars(owner).get(name)) for name in _OPERATORS):
                 self.blind.append(f"`{label}`, a {owner.__name__}")
             for name in [name for name in vars(owner) if name in names and not name.startswith("__")]:
                 if isinstance(vars(owner)[name], MemberDescriptorType) and "__slots__" in vars(owner):
-                    self._entry(functools.partial(getattr, value), name, f"{label}.{name}")
-                elif not is_pure(owner.__module__) and _compiled(vars(owner)[name]):
+                    self._entry(functools.partial(_slot, value), name, f"{label}.{name}")
+                elif not is_pure(home_of(owner)) and _compiled(vars(owner)[name]):
                     self._field(functools.partial(getattr, value, name), f"{label}.{name}")
-        self._pending.append((type(value), label))
+        self._entry(type, value, label)
 
     def _field(self, get: Callable[[], Any], label: str) -> None:
         """Watch what `get` fetches from a compiled extension."""
         if isinstance(value := get(), (*_ATOMS, np.ndarray)):
             self.hold_answer(functools.partial(_by_value, get), _by_value(get), label)
-        elif callable(value) or is_library(type(value).__module__) or label.count(".") > 8:
+        elif callable(value) or is_library(home_of(type(value))) or label.count(".") > 8:
             self.blind.append(f"`{label}`")
         else:
             for name in self._names.intersection(dir(value)):
                 self._field(functools.partial(lambda name: getattr(get(), name), name), f"{label}.{name}")
+
+
+def _slot(owner: object, name: str) -> object:
+    return getattr(owner, name, ...)  # The ellipsis stands for an empty slot.
 
 
 def _memory(storage: torch.UntypedStorage) -> Any:

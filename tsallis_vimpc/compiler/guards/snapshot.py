@@ -15,8 +15,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/03_snapshot.ipynb #8f54a701
-_shape = attrgetter("shape")
+# %% ../../../nbs/9_internals/1_compiler/3_guards/03_snapshot.ipynb #abd118a2
+_shape = attrgetter("shape", "dtype")
 
 
 def _equal(a: Any, b: Any) -> bool:
@@ -41,7 +41,7 @@ def _add(lists: Iterable[list[Any]], *values: Any) -> None:
     for each, value in zip(lists, values, strict=True):
         each.append(value)
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/03_snapshot.ipynb #2008afcd
+# %% ../../../nbs/9_internals/1_compiler/3_guards/03_snapshot.ipynb #726dbe80
 class Snapshot:
     """Places, and what they held. `blind` names what could not be looked at."""
 
@@ -67,7 +67,7 @@ class Snapshot:
 
     def hold_tensor(self, tensor: Tensor, label: str) -> None:
         lists = self.tensors, self.pointers, self.shapes, self.strides, self.tensor_labels
-        _add(lists, tensor, tensor.data_ptr(), tensor.shape, tensor.stride(), label)
+        _add(lists, tensor, tensor.data_ptr(), _shape(tensor), tensor.stride(), label)
 
     def hold_answer(self, probe: Callable[[], Any], answer: Any, label: str) -> None:
         """Remember that `probe()` equals `answer`."""

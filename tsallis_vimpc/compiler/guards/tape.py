@@ -129,7 +129,7 @@ def _check_known(func: Any, name: str, args: Any) -> None:
 def _harmless(index: Tensor) -> Tensor:
     return torch.ones_like(index) if index.dtype is torch.bool else torch.zeros_like(index)
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/01_tape.ipynb #49a91175
+# %% ../../../nbs/9_internals/1_compiler/3_guards/01_tape.ipynb #539c0395
 class Recorder(TorchDispatchMode):
     """While active, notes every PyTorch operation on `tape`."""
 
@@ -161,6 +161,8 @@ class Recorder(TorchDispatchMode):
             tape.origins[args[0].untyped_storage()] = frozenset()
         if view:
             return func(*args, **kwargs)
+        if name in ("index", "index_put", "_index_put_impl"):
+            args = (args[0], [self._mask_as_bool(index) for index in args[1]], *args[2:])
         inputs = tensors_in((args[1:] if name in SHAPE_ONLY else args, kwargs))
         if name in ("_local_scalar_dense", "equal", "allclose", "is_nonzero"):
             tape.escape(inputs, func)
@@ -178,6 +180,12 @@ class Recorder(TorchDispatchMode):
             if "empty" in name:
                 tensor.zero_()
         return result
+
+    def _mask_as_bool(self, index: Tensor | None) -> Tensor | None:
+        """PyTorch takes an index of `uint8` for a mask."""
+        if index is None or index.dtype is not torch.uint8:
+            return index
+        return self._sort(torch.ops.aten._to_copy.default, (index,), {"dtype": torch.bool})
 
     def _ready(self, tensor: Tensor) -> bool:
         """Whether `tensor` was made beforehand."""

@@ -4,7 +4,7 @@
 __all__ = ['ELEMENTWISE', 'total', 'largest', 'ON_ARRAYS', 'MOVES', 'SHAPE_ONLY', 'fmod', 'remainder', 'divide', 'power', 'each',
            'over', 'mean', 'norm', 'product', 'plus_bias']
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/01_operations.ipynb #218ac47e
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/01_operations.ipynb #1586c845
 import functools
 import math
 import operator
@@ -19,6 +19,7 @@ from tsallis_vimpc.compiler.ir.expressions import (
     F32,
     FLOATS,
     I32,
+    I64,
     Expr,
     clamp,
     lift,
@@ -29,7 +30,7 @@ from tsallis_vimpc.compiler.ir.expressions import (
 )
 from ..ir.loops import LONG, fold
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/01_operations.ipynb #904971b4
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/01_operations.ipynb #f63b8e8f
 def _quotient(a: Expr, b: Expr) -> Expr:
     """Integer division towards zero, kept from the two divisors that can trap the CPU."""
     return where(b.eq(-1), -a, a / where(b.eq(0) | b.eq(-1), 1, b))
@@ -54,6 +55,14 @@ def divide(a: Expr, b: Expr, rounding_mode: str | None = None) -> Expr:
     return _quotient(a, b) - down.to(a.kind)
 
 
+def _integer_power(base: Expr, exponent: Expr) -> Expr:
+    result, square = lift(1, base.kind), base
+    for bit in range(63):
+        result = where(((exponent >> bit) & 1).ne(0), result * square, result)
+        square = square * square
+    return where((exponent < 0) & abs(base).ne(1), 0, result)
+
+
 def power(a: Expr, b: Expr) -> Expr:
     exponent = b.args[0] if b.op == "const" else math.nan
     if exponent in (0.5, -0.5):
@@ -61,7 +70,7 @@ def power(a: Expr, b: Expr) -> Expr:
     if exponent in range(17):
         return functools.reduce(operator.mul, [a] * int(exponent)) if exponent else lift(1, a.kind)
     if a.kind not in FLOATS:
-        return fn.pow(a.to(FLOATS[1]), b.to(FLOATS[1]))
+        return _integer_power(a.to(I64), b.to(I64))
     return 1 / power(a, lift(-exponent, a.kind)) if exponent in (-1, -2, -3) else fn.pow(a, b)
 
 # %% ../../../nbs/9_internals/1_compiler/2_tracing/01_operations.ipynb #2c181982

@@ -38,21 +38,47 @@ from .lookups import LOOKUPS, reader
 from .operations import ELEMENTWISE, MOVES, each
 from .symbolic import Shadows, look_up, wrapped
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #2fa6f9c9
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #a4bda484
+def _is_narrow(dtype: torch.dtype) -> bool:
+    return kind_of(dtype) == I64 and dtype.itemsize < 8
+
+
+def _overflowed(value: Any, dtype: torch.dtype) -> Expr:
+    """What an integer of the narrow `dtype` holds when it is given `value`."""
+    lowest, all_bits, number = torch.iinfo(dtype).min, 256**dtype.itemsize - 1, lift(value, I64)
+    if number.op == "const":
+        return lift(((number.args[0] - lowest) & all_bits) + lowest, I64)
+    return ((number - lowest) & all_bits) + lowest
+
+
+def _converted(shadows: Shadows, tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
+    """The shadow of `tensor`, as an operand of a computation in `dtype`."""
+    values, kind = shadows.read(tensor), kind_of(dtype)
+    if _is_narrow(dtype) and tensor.ndim == 0:  # Like a Python number, it does not widen the computation.
+        return each(functools.partial(_overflowed, dtype=dtype), values)
+    if tensor.dtype is torch.uint64 and dtype.is_floating_point:
+        return each(lambda x: where(x < 0, x.to(kind) + 2.0**64, x.to(kind)), values)
+    return each(lambda x: x.to(kind), values)
+
+
 def compute(shadows: Shadows, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Tensor) -> Any:
     """The shadow of the `result` of an entry of `ELEMENTWISE` or `ARRAYS`."""
     dtype = result.dtype
-    if name in ("argmin", "argmax") or (dtype is torch.bool and name in ELEMENTWISE):
+    if name in ("any", "all"):  # Their result for `uint8` is a `uint8`.
+        dtype = torch.bool
+    elif name in ("argmin", "argmax") or (dtype is torch.bool and name in ELEMENTWISE):
         operands = [a for a in args[: 2 if name in ELEMENTWISE else 1] if a is not None]
         dtype = torch.result_type(operands[0], operands[-1])
     kind = kind_of(dtype)
-    arrays, kwargs = tree_map_only(Tensor, lambda t: each(lambda x: x.to(kind), shadows.read(t)), (list(args), kwargs))
+    arrays, kwargs = tree_map_only(Tensor, lambda t: _converted(shadows, t, dtype), (list(args), kwargs))
     if name in ARRAYS:
         return ARRAYS[name](*arrays, **kwargs)
     entry, stranger = (
         functools.partial(ELEMENTWISE[name], **tree_map_only(np.ndarray, np.ndarray.item, kwargs)),
         STRANGERS[kind],
     )
+    if _is_narrow(dtype) and name != "pow":
+        arrays = [_overflowed(a, dtype) if isinstance(a, int) else a for a in arrays]
     operands = [lift(a, kind) if isinstance(a, int | float) else a for a in arrays]
     return each(lambda *numbers: stranger if stranger in numbers else entry(*numbers), *operands)
 
@@ -158,7 +184,7 @@ def _assign_listed(shadows: Shadows, args: Sequence[Any], present: list[np.ndarr
         found[place] = where(condition, value, found[place])
     return found
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #a11b13f2
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #243861c2
 _ANY_ORDER = ("add", "minimum", "maximum", "bitwise_or", "bitwise_and")
 _ASSIGNING = ("index_put", "_index_put_impl")
 WIDE_OPERATIONS = 600_000  # the allowance of operations on long rows, most of which end up in loops
@@ -219,6 +245,8 @@ class Tracer(Recorder):
             options = {key: value for key, value in kwargs.items() if key != "out"}
             values = self._apply(func.overloadpacket if "out" in kwargs else func, name, args, options, outputs[0])
             for tensor, shadow in zip(outputs, values if isinstance(values, tuple) else [values], strict=False):
+                if _is_narrow(tensor.dtype) and name not in MOVES:
+                    shadow = each(functools.partial(_overflowed, dtype=tensor.dtype), shadow)
                 self.shadows.write(tensor, shadow)
         finally:
             ALLOWANCE.reset(allowance)
