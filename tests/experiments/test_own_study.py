@@ -176,6 +176,41 @@ def test_a_controller_that_gives_up_is_counted():
         tune(failing, {"beta": (1, 2)}, steps=2, candidates=2)
 
 
+class Stalled(Exception):
+    """Its constructor does not take its own `args`, so it cannot be unpickled."""
+
+    def __init__(self, joint, *, hot):
+        super().__init__(f"joint {joint} stalled")
+
+
+class Fragile(VIMPC):
+    def command(self, state, **options):
+        if self.seed == 2:
+            raise Stalled(3, hot=True)
+        return super().command(state, **options)
+
+
+@pytest.mark.parametrize(("workers", "kind"), [(1, Stalled), (2, RuntimeError)])
+def test_an_error_in_compare_names_the_controller_and_the_seed(tmp_path, workers, kind):
+    both = {"sound": make, "fragile": lambda: Fragile(make().system, samples=8, horizon=3)}
+    with pytest.raises(kind) as caught:
+        compare(both, steps=2, trials=5, out=tmp_path, workers=workers)
+    assert "joint 3 stalled" in str(caught.value) and "'fragile' with seed 2" in str(caught.value)
+    assert len(stored(tmp_path)) >= 6 - workers  # Five trials come before it, and a second worker may hold one.
+    with pytest.raises(KeyError, match="while building 'broken'"):
+        compare({"sound": make, "broken": lambda: {}["gain"]}, steps=2)
+
+
+def test_an_error_in_tune_names_the_candidate(tmp_path):
+    def picky(beta=1.0):
+        return make(beta if beta < 2 else -beta)
+
+    with pytest.raises(ValueError, match=r"picky\(beta=[\d.]+\) with seed 1000000000"):
+        tune(picky, {"beta": (1, 100)}, steps=2, trials=2, out=tmp_path)
+    (file,) = tmp_path.glob("tuning/own/*.json")
+    assert json.loads(file.read_text())["candidates"][0]["values"] == {"beta": 1.0}
+
+
 def test_tune_resumes_and_returns_the_best_on_its_own_seeds(tmp_path, simulated):
     search = partial(tune, make, {"beta": (1, 100), "samples": (2, 64)}, steps=5, trials=2)
     search(candidates=4, out=tmp_path)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Make', 'Parcel', 'OwnSpec', 'compare', 'tune']
 
-# %% ../../nbs/5_experiments/11_own.ipynb #c7c39720
+# %% ../../nbs/5_experiments/11_own.ipynb #f2a95bea
 import inspect
 import math
 import numbers
@@ -26,7 +26,7 @@ from ..control.checks import one_of, real_number, require, whole_number
 from ..control.controller import VIMPC
 from . import tuning
 from .fingerprint import Fingerprint
-from .runner import Workers, run_trials
+from .runner import Workers, add_context, run_trials
 from .specs import CONTROLLER_VERSION
 from .store import Store, log
 from .trial import Trial, digest, one_thread
@@ -68,7 +68,7 @@ class Parcel:
     def __reduce__(self) -> tuple[type, tuple[None, bytes]]:
         return Parcel, (None, self.packed)
 
-# %% ../../nbs/5_experiments/11_own.ipynb #0bbd1e8d
+# %% ../../nbs/5_experiments/11_own.ipynb #59f78ca6
 @contextmanager
 def _globals_set(seed: int, dtype: str) -> Iterator[None]:
     with ExitStack() as stack:
@@ -93,6 +93,13 @@ class OwnSpec:
     controller_version: int = CONTROLLER_VERSION
     dtype: str = field(default_factory=lambda: str(torch.get_default_dtype()).removeprefix("torch."))
     changes: dict[str, Any] = field(default_factory=current_changes)
+    label: str = field(default="the controller", compare=False)  # what the user calls it
+
+    @property
+    def title(self) -> str:
+        """The controller in the user's words, with the arguments of a candidate."""
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.hyperparameters.items())
+        return f"{self.label}({arguments})" if arguments else self.label
 
     @property
     def system(self) -> str:
@@ -106,7 +113,7 @@ class OwnSpec:
         return hash(self.name)
 
     def record(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("parcel", "name")}
+        return {name: value for name, value in vars(self).items() if name not in ("parcel", "name", "label")}
 
     def with_hyperparameters(self, values: Mapping[str, Any]) -> Self:
         return replace(self, hyperparameters=self.hyperparameters | dict(values))
@@ -121,9 +128,14 @@ class OwnSpec:
             mpc.reset(seed)
             yield mpc
 
-# %% ../../nbs/5_experiments/11_own.ipynb #1d15a1c2
+# %% ../../nbs/5_experiments/11_own.ipynb #4b79fbac
 def _fingerprint(spec: OwnSpec, stored: bool) -> str:
-    with one_thread(), spec.controller(0) as mpc:
+    with one_thread(), ExitStack() as stack:
+        try:
+            mpc = stack.enter_context(spec.controller(0))
+        except Exception as error:
+            add_context(error, f"This happened while building {spec.title}.")
+            raise
         return f"{Fingerprint(spec.parcel.make)}-{Fingerprint(mpc, strict=False)}" if stored else uuid.uuid4().hex
 
 
@@ -148,7 +160,7 @@ def _study(
 def _draft(name: str, make: Make, values: dict[str, Any], steps: int) -> OwnSpec:
     if not callable(make):
         raise TypeError(f"{name} must be a function that returns a controller, like lambda: VIMPC(...), got {make!r}")
-    return OwnSpec(Parcel(make), values, whole_number("steps", steps, 1, 10**8))
+    return OwnSpec(Parcel(make), values, whole_number("steps", steps, 1, 10**8), label=name)
 
 # %% ../../nbs/5_experiments/11_own.ipynb #2b10e38d
 def _row(trials: Sequence[Trial], first: Sequence[Trial] | None, resamples: int) -> dict[str, Any]:
