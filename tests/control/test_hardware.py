@@ -231,8 +231,6 @@ def test_settings_of_the_policy_and_the_system_take_effect(path):
     mpc.command([0, 0])
     assert mpc.last.controls[..., 1].std() == pytest.approx(0.1, rel=0.05) and mpc.last.controls[..., 0].max() == 0.05
     assert mpc.system.step([0, 0], [1, 1]).tolist() == pytest.approx([0.005, 0.1])
-    with pytest.warns(UserWarning, match="assign a new mpc.policy"):
-        mpc.policy.adapt_covariance = True
 
 
 def test_a_mistyped_setting_earns_a_warning_and_a_subclass_keeps_its_own():

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['FORMAT_VERSION', 'Progress', 'write_checkpoint', 'read_robots', 'read_checkpoint']
 
-# %% ../../nbs/2_control/21_checkpoint.ipynb #10445447
+# %% ../../nbs/2_control/21_checkpoint.ipynb #4948b85f
 import math
 import os
 import uuid
@@ -30,14 +30,14 @@ class Progress(NamedTuple):
     sent: History = ()  # empty if all that matters is the last command, and that is the start of the plan
 
     def history(self, system: System) -> History:
-        """The latest commands, as controls of `system`. Before the first, it had its resting control."""
+        """The latest commands, within the present bounds of `system`. Before the first, it had its resting control."""
         sent = self.sent or (((self.time, self.belief.plan[0]),) if self.updates else ())
-        return sent or ((-math.inf, system.resting_control),)
+        sent = sent or ((-math.inf, system.resting_control),)
+        return tuple((time, system.clamp(control.to(system.bounds))) for time, control in sent)
 
     def believing(self, belief: Belief, system: System) -> "Progress":
         """The same past, with another `belief`, for `system`."""
-        sent = self.history(system) if self.updates else ()
-        return self._replace(belief=belief, sent=tuple((time, system.clamp(u.to(system.bounds))) for time, u in sent))
+        return self._replace(belief=belief, sent=self.history(system) if self.updates else ())
 
 # %% ../../nbs/2_control/21_checkpoint.ipynb #2d59eaf6
 FORMAT_VERSION = 2

@@ -3,23 +3,25 @@
 # %% auto #0
 __all__ = ['FDivergence', 'ChiSquared', 'Hellinger']
 
-# %% ../../nbs/2_control/14_divergences.ipynb #46382d9c
+# %% ../../nbs/2_control/14_divergences.ipynb #d8772da8
 from abc import abstractmethod
 
 import numpy as np
 
-from .checks import real_number
+from .settings import real
 from .weightings import Weighting, scale_costs
 
-# %% ../../nbs/2_control/14_divergences.ipynb #0f0a2128
+# %% ../../nbs/2_control/14_divergences.ipynb #0458f222
 class FDivergence(Weighting):
     """The weights that trade cost against an f-divergence, at a `temperature` in the cost's own units.
 
     A subclass gives the divergence by `slope` and `ratio`.
     """
 
+    _SETTINGS = {"temperature": real()}
+
     def __init__(self, temperature: float = 1.0) -> None:
-        self.temperature = real_number("temperature", temperature)
+        self.temperature = temperature
 
     @abstractmethod
     def slope(self, ratios: np.ndarray) -> np.ndarray:

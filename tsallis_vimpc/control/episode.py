@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Episode', 'plant_noise', 'run_episode']
 
-# %% ../../nbs/2_control/10_episode.ipynb #efbaeb99
+# %% ../../nbs/2_control/10_episode.ipynb #a057ffe3
 import copy
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +15,7 @@ from torch import Tensor
 from .checks import ArrayLike, all_finite, whole_number
 from .controller import VIMPC
 from .sampler import MAX_SEED, PLANT, fold
+from .settings import revision
 from .system import System
 from .weightings import RolloutsFailed
 
@@ -52,7 +53,7 @@ def plant_noise(system: System, steps: int, seed: int) -> Tensor:
         torch.from_numpy(generator.standard_normal((steps, system.control_dim))).to(system.noise_std) * system.noise_std
     )
 
-# %% ../../nbs/2_control/10_episode.ipynb #66055c24
+# %% ../../nbs/2_control/10_episode.ipynb #1402bc5c
 def run_episode(
     mpc: VIMPC,
     steps: int,
@@ -67,7 +68,9 @@ def run_episode(
     Commands act `delay` steps late, by default as late as `mpc` expects. Until then the plant has its resting control.
     """
     delay = mpc.delay if delay is None else whole_number("delay", delay, 0)
-    plant = (mpc.system if plant is None else plant).as_plant()
+    plant = mpc.system if plant is None else plant
+    revision(plant)
+    plant = plant.as_plant()
     if (sizes := (plant.state_dim, plant.control_dim)) != (model := (mpc.system.state_dim, mpc.system.control_dim)):
         raise ValueError(f"The plant has (state_dim, control_dim) = {sizes}, but the controller's system has {model}")
     noise = plant_noise(plant, whole_number("steps", steps, 1, 10**8), seed)[:, None, None]

@@ -3,26 +3,29 @@
 # %% auto #0
 __all__ = ['Risk', 'CVaR', 'read_risk', 'summarise', 'weigh', 'Ensemble']
 
-# %% ../../nbs/2_control/07_risk.ipynb #5add0951
+# %% ../../nbs/2_control/07_risk.ipynb #ec82f8bb
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from .checks import one_of, real_number, returned
+from .checks import one_of, returned
 from .sampler import Sampler
+from .settings import Settings, real
 from .system import System
 
 Risk: TypeAlias = str | Callable[[Tensor], Tensor]
 
-# %% ../../nbs/2_control/07_risk.ipynb #c74bdfd4
-class CVaR:
+# %% ../../nbs/2_control/07_risk.ipynb #5b43171c
+class CVaR(Settings):
     """The mean of the worst `fraction` of a sample's rollouts."""
 
+    _SETTINGS = {"fraction": real(0, 1, "(]")}
+
     def __init__(self, fraction: float) -> None:
-        self.fraction = real_number("fraction", fraction, 0, 1, "(]")
+        self.fraction = fraction
 
     def __call__(self, costs: Tensor) -> Tensor:
         tail = self.fraction * len(costs)
@@ -51,24 +54,49 @@ def weigh(costs: Tensor, weighting: Callable[[Tensor], Tensor], risk: Risk) -> t
         return summary, weighting(torch.where(summary.isfinite(), costs, math.inf).flatten()).view_as(costs).sum(0)
     return summary, weighting(summary)
 
-# %% ../../nbs/2_control/07_risk.ipynb #69116f48
+# %% ../../nbs/2_control/07_risk.ipynb #b0921a96
+def _check_alike(systems: Sequence[System]) -> None:
+    for name in ("state_dim", "control_dim", "dtype", "device", "bounds", "noise_std", "rollout_noise"):
+        values = [getattr(system, name) for system in systems]
+        values = [value.tolist() if isinstance(value, Tensor) else value for value in values]
+        if any(value != values[0] for value in values):
+            raise ValueError(
+                f"The systems of an ensemble must have the same {name}, got {values}. "
+                "What you set on an ensemble is set on them all"
+            )
+
+
 class Ensemble(System):
     """Several `systems` for one plant. Every sample is rolled out on all of them, and the first takes real steps."""
 
     def __init__(self, systems: Sequence[System]) -> None:
         if not isinstance(systems, Sequence) or not systems or not all(isinstance(one, System) for one in systems):
             raise TypeError(f"systems must be a list of one or more systems, got {systems!r}")
-        first, self._models = systems[0], tuple(model for system in systems for model in system.models)
-        for name in ("state_dim", "control_dim", "dtype", "device", "bounds", "noise_std", "rollout_noise"):
-            values = [getattr(system, name) for system in systems]
-            values = [value.tolist() if isinstance(value, Tensor) else value for value in values]
-            if any(value != values[0] for value in values):
-                raise ValueError(f"The systems of an ensemble must have the same {name}, got {values}")
+        _check_alike(systems)
+        first, self._models = systems[0], tuple(systems)
         super().__init__(
             first.state_dim, first.control_dim, control_min=first.control_min, control_max=first.control_max,
             noise_std=first.noise_std, rollout_noise=first.rollout_noise, initial_state=first.initial_state,
             resting_control=first.resting_control, dtype=first.dtype, device=first.device,
         )  # fmt: skip
+
+    def _parts(self) -> Sequence[System]:
+        return self._models
+
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
+        changes = super()._changes(name, value)
+        shared = "bounds" if "bounds" in changes else name
+        for system in self._models:
+            setattr(system, shared, changes[shared])
+        return changes
+
+    def _after_part_changed(self, part: Settings) -> dict[str, Any]:
+        _check_alike(self._models)
+        first, changes = self._models[0], dict[str, Any]()
+        if not torch.equal(first.bounds, self.bounds):
+            changes |= self._read_bounds(*first.bounds)
+        tensors = {name: getattr(first, name).clone() for name in ("noise_std", "resting_control", "initial_state")}
+        return changes | self._differences(tensors | {"rollout_noise": first.rollout_noise})
 
     @property
     def failure_hint(self) -> str:  # type: ignore[override]
@@ -80,7 +108,7 @@ class Ensemble(System):
 
     @property
     def models(self) -> Sequence[System]:
-        return self._models
+        return tuple(model for system in self._models for model in system.models)
 
     def simulate(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> tuple[Tensor, Tensor]:
         return self._models[0].simulate(starts, controls, noise, time)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAX_TIME', 'ROLLOUT_NOISE', 'System']
 
-# %% ../../nbs/2_control/02_system.ipynb #5464a917
+# %% ../../nbs/2_control/02_system.ipynb #c98724f1
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,13 +14,14 @@ from torch import Tensor
 
 from .checks import ArrayLike, all_finite, as_tensor, one_of, per_control, whole_number
 from .sampler import Sampler
+from .settings import Fixed, Settings, among, as_given, revision
 
-# %% ../../nbs/2_control/02_system.ipynb #092568bd
+# %% ../../nbs/2_control/02_system.ipynb #c06cd1e9
 MAX_TIME = 2**30
 ROLLOUT_NOISE = ("independent", "shared", "none")
 
 
-class System(ABC):
+class System(Settings, ABC):
     """What a controller needs to know of a plant: its sizes, bounds and noise, and what a control sequence costs.
 
     `control_min`, `control_max`, `noise_std` and `resting_control` are each a number, or one for each control.
@@ -30,6 +31,23 @@ class System(ABC):
     failure_hint = "Check the dynamics and the costs for NaN and infinity near this state."
     control_min: Tensor
     control_max: Tensor
+    bounds: Tensor  # `[2, m]`, whose rows are the two above
+    noise_std: Tensor
+    resting_control: Tensor
+    initial_state: Tensor
+    rollout_noise: str
+    state_dim: int
+    control_dim: int
+    dtype: torch.dtype
+    device: torch.device
+
+    _TAKES_ATTRIBUTES = True  # such as a goal, for the cost to read
+    _SETTINGS = {
+        **dict.fromkeys(["state_dim", "control_dim", "dtype", "device"], Fixed("build a new system")),
+        **dict.fromkeys(["bounds", "control_min", "control_max"], as_given),
+        **dict.fromkeys(["noise_std", "resting_control", "initial_state"], as_given),
+        "rollout_noise": among(*ROLLOUT_NOISE),
+    }
 
     def __init__(
         self,
@@ -47,35 +65,64 @@ class System(ABC):
     ) -> None:
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
-        self.state_dim, self.control_dim = (
-            whole_number("state_dim", state_dim),
-            whole_number("control_dim", control_dim),
+        sizes = {"state_dim": state_dim, "control_dim": control_dim}
+        self._store({name: whole_number(name, size) for name, size in sizes.items()})
+        self._store({"dtype": dtype, "device": torch.empty(0, device=device).device})
+        self._store(self._read_bounds(control_min, control_max))
+        self._store(
+            {
+                "noise_std": self._read_noise(noise_std),
+                "rollout_noise": one_of("rollout_noise", rollout_noise, ROLLOUT_NOISE),
+                "resting_control": self._read_resting_control(resting_control),
+                "initial_state": self._read_initial_state(initial_state),
+            }
         )
-        self.dtype, self.device = dtype, torch.empty(0, device=device).device
-        self._set_bounds(control_min, control_max)
-        self.noise_std, self.rollout_noise = self.per_control("noise_std", noise_std), rollout_noise
-        resting = self.per_control("resting_control", resting_control)
-        self.resting_control = self.clamp(self.checked("resting_control", resting, self.control_dim))
-        start = [0.0] * self.state_dim if initial_state is None else initial_state
-        self.initial_state = self.checked("initial_state", start, self.state_dim).clone()
 
-    def _set_bounds(self, control_min: ArrayLike | None, control_max: ArrayLike | None) -> None:
+    def _read_bounds(self, control_min: ArrayLike | None, control_max: ArrayLike | None) -> dict[str, Tensor]:
         low = self.per_control("control_min", -math.inf if control_min is None else control_min)
         high = self.per_control("control_max", math.inf if control_max is None else control_max)
         if ((low > high) | low.isposinf() | high.isneginf()).any():
             raise ValueError(f"No control lies between control_min {low.tolist()} and control_max {high.tolist()}")
-        self.bounds = torch.stack([low, high])
-        vars(self).update(control_min=self.bounds[0], control_max=self.bounds[1])
+        bounds = torch.stack([low, high])
+        return {"bounds": bounds, "control_min": bounds[0], "control_max": bounds[1]}
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """The bounds and the noise may be set at any time."""
-        if name in ("control_min", "control_max") and "bounds" in vars(self):
-            return self._set_bounds(**{"control_min": self.control_min, "control_max": self.control_max, name: value})
-        if name == "noise_std" and "bounds" in vars(self):
-            value = self.per_control(name, value)
-            if (value < 0).any() or not all_finite(value):
-                raise ValueError(f"noise_std must be finite and not negative, got {value.tolist()}")
-        object.__setattr__(self, name, one_of(name, value, ROLLOUT_NOISE) if name == "rollout_noise" else value)
+    def _read_noise(self, noise_std: ArrayLike) -> Tensor:
+        spreads = self.per_control("noise_std", noise_std)
+        if (spreads < 0).any() or not all_finite(spreads):
+            raise ValueError(f"noise_std must be finite and not negative, got {spreads.tolist()}")
+        return spreads
+
+    def _read_resting_control(self, control: ArrayLike) -> Tensor:
+        resting = self.per_control("resting_control", control)
+        return self.clamp(self.checked("resting_control", resting, self.control_dim))
+
+    def _read_initial_state(self, state: ArrayLike | None) -> Tensor:
+        return self.checked("initial_state", [0.0] * self.state_dim if state is None else state, self.state_dim).clone()
+
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
+        match name:
+            case "control_min":
+                return self._read_bounds(value, self.control_max)
+            case "control_max":
+                return self._read_bounds(self.control_min, value)
+            case "bounds":
+                rows = as_tensor(name, value, self.dtype, self.device)
+                if rows.shape != (2, self.control_dim):
+                    raise ValueError(f"bounds must have shape (2, {self.control_dim}), got {tuple(rows.shape)}")
+                return self._read_bounds(*rows)
+            case "noise_std":
+                value = self._read_noise(value)
+            case "resting_control":
+                value = self._read_resting_control(value)
+            case "initial_state":
+                value = self._read_initial_state(value)
+        return {name: value}
+
+    def __setstate__(self, state: Any) -> None:
+        """Pickling parts the rows of `bounds` from it."""
+        super().__setstate__(state)
+        if "bounds" in vars(self) and self.control_min.data_ptr() != self.bounds.data_ptr():
+            self._store({"control_min": self.bounds[0], "control_max": self.bounds[1]})
 
     @property
     def models(self) -> Sequence["System"]:
@@ -151,6 +198,7 @@ class System(ABC):
     def _batch(
         self, state: ArrayLike, controls: ArrayLike, noise: ArrayLike | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
+        revision(self)
         starts = self.checked("state", state, self.state_dim, (1, 2)).reshape(-1, self.state_dim)
         controls = self.checked("controls", controls, self.control_dim, (3,))
         if len(starts) not in (1, len(controls)):

@@ -5,17 +5,19 @@ __all__ = ['Fit', 'RolloutsFailed', 'scale_costs', 'Weighting', 'exponential', '
            'deformed', 'Tsallis', 'UnscaledTsallis', 'effective_samples', 'AdaptiveMPPI', 'FunctionWeighting',
            'StochasticSearch']
 
-# %% ../../nbs/2_control/05_weightings.ipynb #d4323dbc
+# %% ../../nbs/2_control/05_weightings.ipynb #a30ce468
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .belief import Belief
-from .checks import ArrayLike, all_finite, as_tensor, real_number, returned
+from .checks import ArrayLike, all_finite, as_tensor, returned
+from .settings import Settings, Table, optional, real
 from ..theory.deformed import exp_r
 
 # %% ../../nbs/2_control/05_weightings.ipynb #b1a1b1e0
@@ -36,11 +38,11 @@ def scale_costs(costs: np.ndarray, unit: float | None = None) -> np.ndarray:
     with np.errstate(over="ignore"):  # so far above the best, a sample has no weight
         return excess / unit * 2
 
-# %% ../../nbs/2_control/05_weightings.ipynb #c6a03e6d
+# %% ../../nbs/2_control/05_weightings.ipynb #27024184
 Fit: TypeAlias = Callable[[Tensor], Belief]
 
 
-class Weighting(ABC):
+class Weighting(Settings, ABC):
     """Turns `costs[..., N]` into weights that sum to 1 along the last axis."""
 
     @abstractmethod
@@ -68,7 +70,7 @@ class Weighting(ABC):
         settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
         return f"{type(self).__name__}({settings})"
 
-# %% ../../nbs/2_control/05_weightings.ipynb #773c5591
+# %% ../../nbs/2_control/05_weightings.ipynb #994c339e
 def exponential(scaled: Any, inverse_temperature: float) -> Any:
     """Equation (2)."""
     return np.exp(-inverse_temperature * scaled)
@@ -77,21 +79,20 @@ def exponential(scaled: Any, inverse_temperature: float) -> Any:
 class MPPI(Weighting):
     """Exponential weights, with an `inverse_temperature` on scaled costs (50) or a `temperature` on raw ones."""
 
+    _SETTINGS = {"inverse_temperature": optional(real()), "temperature": optional(real())}
+
     def __init__(self, inverse_temperature: float | None = None, *, temperature: float | None = None) -> None:
         if inverse_temperature is not None and temperature is not None:
             raise ValueError("Give inverse_temperature, for scaled costs, or temperature, for raw costs, not both")
-        self.inverse_temperature = self.temperature = None
-        if temperature is None:
-            self.inverse_temperature = 50.0 if inverse_temperature is None else inverse_temperature
-        else:
-            self.temperature = temperature
+        self.inverse_temperature = 50.0 if inverse_temperature is None and temperature is None else inverse_temperature
+        self.temperature = temperature
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
         """Setting either temperature puts the other out of use."""
-        if name in ("inverse_temperature", "temperature") and value is not None:
-            value = real_number(name, value)
-            vars(self).update(inverse_temperature=None, temperature=None)
-        object.__setattr__(self, name, value)
+        other = "temperature" if name == "inverse_temperature" else "inverse_temperature"
+        if value is None and getattr(self, other, None) is None:
+            return {"inverse_temperature": 50.0, "temperature": None}
+        return {name: None} if value is None else {name: value, other: None}
 
     def scale(self, costs: np.ndarray) -> np.ndarray:
         return scale_costs(costs, self.temperature)
@@ -99,7 +100,7 @@ class MPPI(Weighting):
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return exponential(scaled, self.inverse_temperature or 1.0)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #87fdd128
+# %% ../../nbs/2_control/05_weightings.ipynb #22d62af9
 def elite_size(elite_fraction: float, alive: Any) -> Any:
     """k, for so many samples that did not fail."""
     return np.ceil(elite_fraction * alive - 1e-9)
@@ -115,9 +116,10 @@ def last_elite(scaled: np.ndarray, elite_fraction: float) -> np.ndarray:
 class CEM(Weighting):
     """Equal weights on the best `elite_fraction` of the samples. `smoothing` is the share of the old policy kept."""
 
+    _SETTINGS = {"elite_fraction": real(0, 1, "(]"), "smoothing": real(0, 1, "[)")}
+
     def __init__(self, elite_fraction: float = 0.1, smoothing: float = 0.0) -> None:
-        self.elite_fraction = real_number("elite_fraction", elite_fraction, 0, 1, "(]")
-        self.smoothing = real_number("smoothing", smoothing, 0, 1, "[)")
+        self.elite_fraction, self.smoothing = elite_fraction, smoothing
 
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return (scaled <= last_elite(scaled, self.elite_fraction)).astype(np.float64)
@@ -125,22 +127,47 @@ class CEM(Weighting):
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         return old.moved(1 - self.smoothing, old, fit(weights)) if self.smoothing else fit(weights)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #761fef1e
+# %% ../../nbs/2_control/05_weightings.ipynb #fba38a86
 def deformed(scaled: Any, gamma: Any, r: float) -> Any:
     """Equation (4)."""
     return (np.maximum(gamma - scaled, 0.0) / gamma) ** (1 / (r - 1))
 
 
+def _warn_if_flat(r: float, gamma: float | None) -> None:
+    """A `gamma` far above 1 was probably meant for raw costs, unless `r` is so near 1 that the weights still fall."""
+    if gamma is not None and (worst := deformed(1.0, gamma, r)) > 0.1:
+        warnings.warn(
+            f"gamma is a threshold on costs scaled to [0, 1], not on raw costs. gamma={gamma:g} keeps every sample, "
+            f"and the worst has {worst:.0%} of the best one's weight. Give a gamma below 1, or an elite_fraction.",
+            stacklevel=3,
+        )
+
+
 class Tsallis(Weighting):
-    """Weights of shape `r` > 1 that vanish at a threshold: beyond the `elite_fraction`, or at a fixed `gamma`."""
+    """Weights of shape `r` > 1 that vanish at a threshold: beyond the `elite_fraction`, or at a fixed `gamma`.
+
+    `gamma` is a scaled cost: 0 is the best sample's, and 1 the worst's.
+    """
+
+    _SETTINGS = {"r": real(1), "gamma": optional(real()), "elite_fraction": optional(real(0, 1, "(]"))}
 
     def __init__(self, r: float = 2.0, elite_fraction: float | None = None, *, gamma: float | None = None) -> None:
         if elite_fraction is not None and gamma is not None:
             raise ValueError("Give elite_fraction or gamma, not both: each one sets the threshold")
-        self.r = real_number("r", r, 1)
-        self.gamma = None if gamma is None else real_number("gamma", gamma)
-        fraction = real_number("elite_fraction", 0.1 if elite_fraction is None else elite_fraction, 0, 1, "(]")
-        self.elite_fraction = fraction if gamma is None else None
+        self.r, self.gamma = r, gamma
+        self.elite_fraction = 0.1 if elite_fraction is None and gamma is None else elite_fraction
+        _warn_if_flat(self.r, self.gamma)
+
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
+        """Setting either threshold puts the other out of use."""
+        if name == "r":
+            return {name: value}
+        other = "gamma" if name == "elite_fraction" else "elite_fraction"
+        if value is None and getattr(self, other, None) is None:
+            return {"elite_fraction": 0.1, "gamma": None}
+        if name == "gamma":
+            _warn_if_flat(self.r, value)
+        return {name: None} if value is None else {name: value, other: None}
 
     def threshold(self, scaled: np.ndarray) -> np.ndarray | float:
         """The scaled cost `[..., 1]` at which the weights reach 0."""
@@ -153,18 +180,19 @@ class Tsallis(Weighting):
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return deformed(scaled, self.threshold(scaled), self.r)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #a7e58f1a
+# %% ../../nbs/2_control/05_weightings.ipynb #5c0649a2
 class UnscaledTsallis(Weighting):
     """The deformed exponential of the scaled costs, for any `r` > 0, with a temperature in place of a threshold."""
 
+    _SETTINGS = {"r": real(), "inverse_temperature": real()}
+
     def __init__(self, r: float, inverse_temperature: float) -> None:
-        self.r = real_number("r", r)
-        self.inverse_temperature = real_number("inverse_temperature", inverse_temperature)
+        self.r, self.inverse_temperature = r, inverse_temperature
 
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return exp_r(torch.from_numpy(-self.inverse_temperature * scaled), self.r).numpy()
 
-# %% ../../nbs/2_control/05_weightings.ipynb #823f682f
+# %% ../../nbs/2_control/05_weightings.ipynb #a053d09c
 def effective_samples(weights: np.ndarray) -> np.ndarray:
     """Equation (5) along the last axis, for weights that need not be normalised."""
     return weights.sum(-1) ** 2 / (weights * weights).sum(-1)
@@ -173,8 +201,10 @@ def effective_samples(weights: np.ndarray) -> np.ndarray:
 class AdaptiveMPPI(Weighting):
     """Exponential weights whose temperature makes the effective sample size `ess_fraction` of the samples."""
 
+    _SETTINGS = {"ess_fraction": real(0, 1, "(]")}
+
     def __init__(self, ess_fraction: float = 0.05) -> None:
-        self.ess_fraction = real_number("ess_fraction", ess_fraction, 0, 1, "(]")
+        self.ess_fraction = ess_fraction
 
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         target = self.ess_fraction * np.isfinite(scaled).sum(-1)
@@ -184,13 +214,19 @@ class AdaptiveMPPI(Weighting):
             exponent, stride = exponent + stride * np.sign(effective_samples(weights) - target), stride / 2
         return weights
 
-# %% ../../nbs/2_control/05_weightings.ipynb #73a0fefb
-class FunctionWeighting:
+# %% ../../nbs/2_control/05_weightings.ipynb #0eab66af
+def _cost_function(name: str, function: Any) -> Callable[[Tensor], Tensor]:
+    if isinstance(function, type) or not callable(function):
+        raise TypeError(f"weighting must be like Tsallis(2.0, 0.1), or a function of the costs; got {function!r}")
+    return function
+
+
+class FunctionWeighting(Settings):
     """A user's function from `costs[N]` to weights, shielded from failed samples."""
 
+    _SETTINGS: ClassVar[Table] = {"function": _cost_function}
+
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
-        if isinstance(function, type) or not callable(function):
-            raise TypeError(f"weighting must be like Tsallis(2.0, 0.1), or a function of the costs; got {function!r}")
         self.function = function
 
     def __call__(self, costs: Tensor) -> Tensor:
@@ -206,13 +242,15 @@ class FunctionWeighting:
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         return fit(weights)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #2967f4d0
+# %% ../../nbs/2_control/05_weightings.ipynb #a7de6eab
 class StochasticSearch(FunctionWeighting):
     """The weights of `weighting`, applied as a gradient step of size `step_size`."""
 
+    _SETTINGS = {"step_size": real()}
+
     def __init__(self, weighting: Callable[[Tensor], Tensor], step_size: float = 1.0) -> None:
         super().__init__(weighting)
-        self.step_size = real_number("step_size", step_size)
+        self.step_size = step_size
 
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         return old.moved(self.step_size, fit(torch.full_like(weights, 1 / len(weights))), fit(weights))

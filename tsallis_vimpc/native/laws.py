@@ -3,8 +3,7 @@
 # %% auto #0
 __all__ = ['RULES', 'Recorder', 'unflattened', 'Law', 'record', 'fitting']
 
-# %% ../../nbs/9_internals/3_native/02_laws.ipynb #95cb0767
-import copy
+# %% ../../nbs/9_internals/3_native/02_laws.ipynb #7229adcb
 import functools
 import math
 import operator
@@ -148,7 +147,7 @@ class _Elsewhere(TorchFunctionMode):
             raise CompileError("it turns to NumPy")
         return False if func == Tensor.is_cpu.__get__ else func(*args, **(kwargs or {}))  # type: ignore[attr-defined]
 
-# %% ../../nbs/9_internals/3_native/02_laws.ipynb #a13a76dd
+# %% ../../nbs/9_internals/3_native/02_laws.ipynb #dbb145d9
 def unflattened(flat: Tensor, like: Belief) -> Belief:
     """The belief in `flat`, with the shapes of `like`."""
     shapes = [part.shape for part in like if part is not None]
@@ -194,8 +193,8 @@ def _unlike(sizes: tuple[int, ...], least: int) -> int:
 
 def fitting(policy: Policy, belief: Belief, samples: int, sparse: bool) -> tuple[Law, int]:
     """The policy's update from samples `[T, m, room]` and their weights, and that room. If `sparse`, fewer will do."""
-    room, policy = _unlike(belief.means.shape, -(-samples // 16) * 16) if sparse else samples, copy.copy(policy)
-    policy.sampler = Sampler(policy.system.dtype, policy.system.device)
+    room = _unlike(belief.means.shape, -(-samples // 16) * 16) if sparse else samples
+    policy = policy.with_sampler(Sampler(policy.system.dtype, policy.system.device))
     drawn = belief.means[0, ..., None].repeat(1, 1, room).permute(2, 0, 1)
 
     def law(old: Belief, drawn: Tensor, weights: Tensor) -> Belief:

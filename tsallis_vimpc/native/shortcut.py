@@ -90,7 +90,7 @@ class Form(NamedTuple):
         vars(frozen).update(system=copy.copy(policy.system))  # whose bounds may be set anew
         return cls(frozen, samples, shapes, sum(shape.numel() for shape in shapes))
 
-# %% ../../nbs/9_internals/3_native/05_shortcut.ipynb #502554c1
+# %% ../../nbs/9_internals/3_native/05_shortcut.ipynb #b64fe565
 _HEAD = struct.Struct("12qQq3d")
 
 
@@ -117,7 +117,7 @@ class Shortcut:
         self._busy = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Shortcut, ()
+        return type(self), ()
 
     def command(self, mpc: Any, state: Any, time: float, updates: int) -> Recorded | None:
         """The result of `mpc.command`, or None if the controller must do it."""

@@ -3,7 +3,9 @@
 # %% auto #0
 __all__ = ['weighted_spreads', 'Gaussian']
 
-# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #3e096aef
+# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #905a765b
+from typing import Any
+
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -18,13 +20,26 @@ def weighted_spreads(weights: Tensor, samples: Tensor, means: Tensor, unit: Tens
     offsets = (samples.transpose(0, 1) - means[:, :, None]) / unit
     return (weights[..., None] * offsets).mT @ offsets
 
-# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #f7c84184
+# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #95367d4a
+def _read_prior(name: str, prior: Any) -> Distribution | None:
+    if not isinstance(prior, Distribution | None):
+        raise TypeError(f"prior must be like torch.distributions.Normal(0.0, 1.0), got {prior!r}")
+    return prior
+
+
+def _refuse_both(prior: Distribution | None, smooth: Smoothing | None) -> None:
+    if prior is not None and smooth is not None:
+        raise ValueError("prior cannot be combined with smooth: the prior ratio assumes independent steps")
+
+
 class Gaussian(Policy):
     """One plan, moved to the weighted mean of the samples.
 
     `prior` is a `torch.distributions` object over one control, one step or a whole plan. The other arguments
     are those of `Policy`.
     """
+
+    _SETTINGS = {"prior": _read_prior}
 
     def __init__(
         self,
@@ -38,11 +53,12 @@ class Gaussian(Policy):
         floor: float = 0.2,
     ) -> None:
         super().__init__(std, mean, adapt_covariance, covariance=covariance, smooth=smooth, floor=floor)
-        if not isinstance(prior, Distribution | None):
-            raise TypeError(f"prior must be like torch.distributions.Normal(0.0, 1.0), got {prior!r}")
-        if prior is not None and self.smooth is not None:
-            raise ValueError("prior cannot be combined with smooth: the prior ratio assumes independent steps")
         self.prior = prior
+        _refuse_both(prior, smooth)
+
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
+        _refuse_both(value if name == "prior" else self.prior, value if name == "smooth" else self.smooth)
+        return super()._changes(name, value)
 
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
         if self.prior is not None:

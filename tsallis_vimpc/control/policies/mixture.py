@@ -3,16 +3,19 @@
 # %% auto #0
 __all__ = ['GaussianMixture']
 
-# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #c630e820
+# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #8142d453
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..belief import Belief
-from ..checks import ArrayLike, one_of, real_number, whole_number
+from ..checks import ArrayLike
 from .gaussian import weighted_spreads
 from .policy import Policy
 from .smoothing import Smoothing
 from ..sampler import fold
+from ..settings import among, optional, real, whole
 
 # %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #f1acdd6a
 def _log_ratios(means: Tensor, samples: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,13 +32,19 @@ def _weighted_only(samples: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return samples, weights
     return samples.flatten(1).T.index_select(1, used).T.unflatten(1, samples.shape[1:]), weights[used]
 
-# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #e8a1ddcc
+# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #5d915c62
 class GaussianMixture(Policy):
     """`components` plans, fitted by one step of EM in each update.
 
     `draw` is "step", as in the paper, or "trajectory", which keeps routes apart and is the default with `smooth`.
     The other keywords are those of `Policy`.
     """
+
+    _SETTINGS = {
+        "components": whole(1, 1024),
+        "draw": optional(among("step", "trajectory")),
+        "min_share": real(0, 1, "(]"),
+    }
 
     def __init__(
         self,
@@ -51,10 +60,19 @@ class GaussianMixture(Policy):
         floor: float = 0.2,
     ) -> None:
         super().__init__(std, mean, adapt_covariance, covariance=covariance, smooth=smooth, floor=floor)
-        self.size = self.components = whole_number("components", components, 1, 1024)
-        default = "step" if self.smooth is None else "trajectory"
-        self.draw = one_of("draw", default if draw is None else draw, ("step", "trajectory"))
-        self.min_share = real_number("min_share", min_share, 0, 1, "(]")
+        self.components, self.min_share = components, min_share
+        self.draw = self._default_draw() if draw is None else draw
+        self._store({"size": self.components})
+
+    def _default_draw(self) -> str:
+        return "step" if self.smooth is None else "trajectory"
+
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
+        if name == "components":
+            return {"components": value, "size": value}
+        if name == "draw" and value is None:
+            value = self._default_draw()
+        return super()._changes(name, value)
 
     def assign(self, belief: Belief, key: int, count: int) -> Tensor:
         return self.sampler.choose(fold(key, 1), belief.shares, count, self.horizon if self.draw == "step" else 1)

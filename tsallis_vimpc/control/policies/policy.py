@@ -3,9 +3,8 @@
 # %% auto #0
 __all__ = ['read_covariance', 'read_spread', 'floored', 'Policy']
 
-# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #55f3440e
+# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #cd249276
 import copy
-import warnings
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -14,9 +13,10 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from ..belief import Belief, window
-from ..checks import ArrayLike, all_finite, as_tensor, real_number
+from ..checks import ArrayLike, all_finite, as_tensor
 from .smoothing import Smoothing
-from ..sampler import fold
+from ..sampler import Sampler, fold
+from ..settings import Fixed, Settings, flag, optional, own_numbers, real, revision
 from ..system import System
 
 # %% ../../../nbs/2_control/06_policies/01_policy.ipynb #c8699d13
@@ -47,12 +47,21 @@ def floored(spreads: Tensor, floor: float) -> Tensor:
     least = (1e-5 * variances[..., -1:]).clamp(min=floor**2)  # also keeps the matrix definite in float32
     return (axes * variances.maximum(least)[..., None, :]) @ axes.mT
 
-# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #dd486b3d
-def _snapshot(value: ArrayLike | None) -> ArrayLike | None:
-    return value.detach().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
+# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #9a44d2d0
+def _read_std(name: str, std: Any) -> Any:
+    spreads = as_tensor(name, std, torch.float64, "cpu")
+    if not (spreads >= 0).all() or not all_finite(spreads):
+        raise ValueError(f"std must be finite and not negative, got {std!r}")
+    return own_numbers(name, std)
 
 
-class Policy(ABC):
+def _read_smooth(name: str, smooth: Any) -> Smoothing | None:
+    if not isinstance(smooth, Smoothing | None):
+        raise TypeError(f"smooth must be like ColouredNoise(2.0) or SplineNoise(6), got {smooth!r}")
+    return smooth
+
+
+class Policy(Settings, ABC):
     """Gaussian noise about one or more plans, and a rule that fits the plans to weighted samples.
 
     `std` is a number or one per control; `covariance[m, m]` may replace it. `mean`, the first plan, is a number, one
@@ -61,6 +70,31 @@ class Policy(ABC):
     """
 
     size = 1  # the number of plans, L
+    system: System  # this and the following are known once the policy is bound
+    horizon: int
+    sampler: Sampler
+    sigma: Tensor
+    unit: Tensor
+    identity: Tensor
+    first_plan: Tensor
+    correlation: Tensor | None
+    frozen: Tensor | None
+    basis: Tensor | None
+
+    _SETTINGS = {
+        "std": optional(_read_std),
+        "mean": optional(own_numbers),
+        "covariance": optional(own_numbers),
+        "smooth": _read_smooth,
+        "adapt_covariance": flag,
+        "floor": real(),
+        "size": Fixed("set a mixture's components, or the particles of Stein", derived=True),
+        "horizon": Fixed("set mpc.horizon", derived=True),
+        "first_plan": Fixed("set mean, or mpc.plan", derived=True),
+        "basis": Fixed("set smooth", derived=True),
+        **dict.fromkeys(["system", "sampler", "identity"], Fixed("set mpc.system", derived=True)),
+        **dict.fromkeys(["sigma", "unit", "frozen", "correlation"], Fixed("set std or covariance", derived=True)),
+    }
 
     def __init__(
         self,
@@ -74,46 +108,71 @@ class Policy(ABC):
     ) -> None:
         if std is not None and covariance is not None:
             raise ValueError("Give std or covariance, not both")
-        if std is not None and not (as_tensor("std", std, torch.float64, "cpu") >= 0).all():
-            raise ValueError(f"std must be finite and not negative, got {std!r}")
-        if not isinstance(smooth, Smoothing | None):
-            raise TypeError(f"smooth must be like ColouredNoise(2.0) or SplineNoise(6), got {smooth!r}")
-        self.std, self.mean, self.covariance = map(_snapshot, (std, mean, covariance))
-        self.smooth = smooth
-        self.adapt_covariance, self.floor = adapt_covariance, real_number("floor", floor)
+        self.std, self.mean, self.covariance = std, mean, covariance
+        self.smooth, self.adapt_covariance, self.floor = smooth, adapt_covariance, floor
 
     def bind(self, system: System, horizon: int) -> Self:
         """A copy for `system` and `horizon`, with its settings as tensors."""
         bound = copy.copy(self)
+        bound._store({name: copy.deepcopy(getattr(self, name)) for name in ("std", "mean", "covariance")})
         bound._prepare(system, horizon)
         return bound
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """A bound policy works from tensors that were made of its settings, so it makes them again."""
-        if "first_plan" in vars(self) and name in ("std", "mean", "smooth", "covariance", "adapt_covariance"):
-            if name.endswith("covariance") or (name == "std" and self.covariance is not None):
-                warnings.warn(f"Setting {name} here has no sure effect: assign a new mpc.policy instead", stacklevel=2)
-            changed = copy.copy(self)
-            vars(changed)[name] = _snapshot(value)
-            changed._prepare(self.system, self.horizon)
-            vars(self).update(vars(changed))
-        else:
-            object.__setattr__(self, name, value)
+    def with_sampler(self, sampler: Sampler) -> Self:
+        """A copy of this bound policy that draws and averages with `sampler`."""
+        other = copy.copy(self)
+        other._store({"sampler": sampler})
+        return other
 
     def _prepare(self, system: System, horizon: int) -> None:
-        self.system, self.sampler, self.horizon = system, system.make_sampler(), horizon
-        self.sigma, self.correlation = read_spread(system, self.std, self.covariance)
-        self.unit = torch.where(self.sigma > 0, self.sigma, 1.0)
-        self.frozen = None if self.sigma.all() else self.sigma == 0
-        self.identity = torch.eye(system.control_dim, dtype=system.dtype, device=system.device)
-        self.basis = None if self.smooth is None else self.smooth.factor(horizon).to(self.sigma)
-        mean = as_tensor(
-            "mean", system.resting_control if self.mean is None else self.mean, system.dtype, system.device
-        )
+        self._store(self._derived(system, horizon, self.std, self.covariance, self.mean))
+        self._store({"sampler": system.make_sampler(), "basis": self._basis(self.smooth)})
+
+    def _derived(
+        self, system: System, horizon: int, std: ArrayLike | None, covariance: ArrayLike | None, mean: ArrayLike | None
+    ) -> dict[str, Any]:
+        sigma, correlation = read_spread(system, std, covariance)
+        mean = as_tensor("mean", system.resting_control if mean is None else mean, system.dtype, system.device)
         steps = system.per_control("mean", mean)[None] if mean.ndim < 2 else mean
-        self.first_plan = system.clamp(
-            window(system.checked("mean", steps, system.control_dim, (2,))[None], 0, horizon)
-        )
+        steps = system.checked("mean", steps, system.control_dim, (2,))
+        return {
+            "system": system,
+            "horizon": horizon,
+            "sigma": sigma,
+            "correlation": correlation,
+            "unit": torch.where(sigma > 0, sigma, 1.0),
+            "frozen": None if sigma.all() else sigma == 0,
+            "identity": torch.eye(system.control_dim, dtype=system.dtype, device=system.device),
+            "first_plan": system.clamp(window(steps[None], 0, horizon)),
+        }
+
+    def _basis(self, smooth: Smoothing | None) -> Tensor | None:
+        return None if smooth is None else smooth.factor(self.horizon).to(self.sigma).contiguous()
+
+    @property
+    def _is_bound(self) -> bool:
+        return "first_plan" in vars(self)
+
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
+        """Setting `std` puts `covariance` out of use, and the other way round."""
+        changes = {name: value}
+        if name in ("std", "covariance") and value is not None:
+            changes = {"std": None, "covariance": None} | changes
+        if self._is_bound and name == "smooth":
+            changes["basis"] = self._basis(value)
+        if self._is_bound and name in ("std", "covariance", "mean"):
+            given = {"std": self.std, "covariance": self.covariance, "mean": self.mean} | changes
+            changes |= self._derived(self.system, self.horizon, **given)
+        return changes
+
+    def _after_part_changed(self, part: Settings) -> dict[str, Any]:
+        return {"basis": self._basis(self.smooth)} if self._is_bound and part is self.smooth else {}
+
+    def follow_system(self) -> None:
+        """Take the default spread and the first plan from the system as it is now."""
+        revision(self)
+        if changes := self._differences(self._derived(self.system, self.horizon, self.std, self.covariance, self.mean)):
+            self._store(changes)
 
     @abstractmethod
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
@@ -129,6 +188,7 @@ class Policy(ABC):
 
     def start(self, key: int) -> Belief:
         """The belief before any update."""
+        revision(self)
         spreads = self.first_spreads(self.horizon) if self.adapt_covariance or self.correlation is not None else None
         belief = Belief(self.first_plan, self.sigma.new_full((self.size,), 1 / self.size), spreads)
         if self.size == 1:
@@ -137,6 +197,7 @@ class Policy(ABC):
 
     def sample(self, belief: Belief, key: int, count: int) -> Tensor:
         """`count` control sequences `[N, T, m]` within the bounds."""
+        revision(self)
         return self._draw(belief, key, count, self.assign(belief, key, count))
 
     def _draw(self, belief: Belief, key: int, count: int, which: Tensor | None) -> Tensor:

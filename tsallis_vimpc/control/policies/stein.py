@@ -3,18 +3,20 @@
 # %% auto #0
 __all__ = ['MIN_WIDTH', 'median_distance', 'step_kernels', 'local_kernel', 'turns', 'Stein']
 
-# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #b8261525
+# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #f0bde65f
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..belief import Belief
-from ..checks import ArrayLike, one_of, real_number, whole_number
+from ..checks import ArrayLike
 from .policy import Policy
 from .smoothing import Smoothing
+from ..settings import among, real, whole
 
 # %% ../../../nbs/2_control/06_policies/04_stein.ipynb #50de7331
 MIN_WIDTH = 0.05
@@ -57,13 +59,33 @@ def turns(count: int, particles: int, dtype: torch.dtype, device: torch.device) 
     owned = torch.eye(particles, dtype=dtype, device=device)[:, owners]
     return owners.int()[:, None], owned, owned.sum(1).clamp(min=1)
 
-# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #e43e6362
+# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #50f0dbd0
+def _never_adapt(name: str, adapt: Any) -> bool:
+    if adapt:
+        raise ValueError("Stein particles keep their covariance; adapt_covariance needs another policy")
+    return False
+
+
 class Stein(Policy):
     """`particles` plans, moved by Stein variational gradient descent. `bandwidth` multiplies the kernel's width.
 
     `repulsion` scales the push between particles, and is 1 in the paper. `score`, `divisor`, `kernel`, `first_spread`,
     `last_step` and `leader` are ways to read the paper. The rest are `Policy`'s, but the covariance cannot adapt.
     """
+
+    _SETTINGS = {
+        "particles": whole(1, 256),
+        "bandwidth": real(),
+        "step_size": real(),
+        "repulsion": real(0, math.inf, "[)"),
+        "first_spread": real(0, math.inf, "[)"),
+        "score": among("own", "all"),
+        "divisor": among("kernel", "particles", "none"),
+        "kernel": among("averaged", "per_step"),
+        "last_step": among("repeat", "best"),
+        "leader": among("mean", "best"),
+        "adapt_covariance": _never_adapt,
+    }
 
     def __init__(
         self,
@@ -86,17 +108,14 @@ class Stein(Policy):
         floor: float = 0.2,
     ) -> None:
         super().__init__(std, mean, adapt_covariance, covariance=covariance, smooth=smooth, floor=floor)
-        if self.adapt_covariance:
-            raise ValueError("Stein particles keep their covariance; adapt_covariance needs another policy")
-        self.size = self.particles = whole_number("particles", particles, 1, 256)
-        self.bandwidth, self.step_size = real_number("bandwidth", bandwidth), real_number("step_size", step_size)
-        self.repulsion = real_number("repulsion", repulsion, 0, math.inf, "[)")
-        self.first_spread = real_number("first_spread", first_spread, 0, math.inf, "[)")
-        self.score = one_of("score", score, ("own", "all"))
-        self.divisor = one_of("divisor", divisor, ("kernel", "particles", "none"))
-        self.kernel = one_of("kernel", kernel, ("averaged", "per_step"))
-        self.last_step = one_of("last_step", last_step, ("repeat", "best"))
-        self.leader = one_of("leader", leader, ("mean", "best"))
+        self.particles, self.bandwidth, self.step_size = particles, bandwidth, step_size
+        self.repulsion, self.first_spread = repulsion, first_spread
+        self.score, self.divisor, self.kernel = score, divisor, kernel
+        self.last_step, self.leader = last_step, leader
+        self._store({"size": self.particles})
+
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
+        return {"particles": value, "size": value} if name == "particles" else super()._changes(name, value)
 
     def start(self, key: int) -> Belief:
         belief = super().start(key)

@@ -13,7 +13,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from .command import ContactShortcut
 
 from ...compiler.ir.expressions import CompileError
 from ...compiler.ir.kernel import Kernel
@@ -21,6 +20,7 @@ from ...compiler.random import KernelSampler
 from ...control.checks import ArrayLike, as_tensor, one_of, real_number, whole_number
 from ...control.sampler import Sampler
 from ...control.system import System
+from .command import ContactShortcut
 from .engine import MuJoCoPhysics, Physics
 from tsallis_vimpc.engines.mujoco.models import (
     MjModel,
@@ -71,7 +71,7 @@ def _exact(name: str, value: ArrayLike, size: int) -> np.ndarray:
 def _counter(name: str) -> Any:
     return property(lambda self: getattr(self._tally, name), lambda self, count: setattr(self._tally, name, count))
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #f4e88c90
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #01a5f60d
 _SEPARATE = {  # what a system and its compiled form do not share
     "bounds", "control_min", "control_max", "noise_std", "rollout_noise", "resting_control", "initial_state", "threads",
     "max_speed", "dt", "rollouts", "diverged", "crowded", "unsettled", "_tally", "_simulators", "_edition", "_timestep",
@@ -224,7 +224,7 @@ class MuJoCoSystem(System):
         self.physics.refresh()
         if self._simulators[0].first and self._edition != self.physics.edition:
             ranges, old = (self.bounds.new_tensor(each) for each in (control_ranges(self.model), self._ranges))
-            self._set_bounds(*torch.where(self.bounds == old, ranges, self.bounds))
+            self.bounds = torch.where(self.bounds == old, ranges, self.bounds)
             self.dt *= self.model.opt.timestep / self._timestep
             self._timestep, self._ranges = self.model.opt.timestep, control_ranges(self.model)
             self._edition = self.physics.edition
