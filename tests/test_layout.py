@@ -41,7 +41,7 @@ import tsallis_vimpc
 assert tsallis_vimpc.control.gaussian.Gaussian is tsallis_vimpc.Gaussian
 from tsallis_vimpc.experiments import style
 import tsallis_vimpc.engines.kernel as old, tsallis_vimpc.engines.compiler.kernel as new
-assert old is new is tsallis_vimpc.compiler.ir.kernel and style.COLOURS
+assert old is new and style.COLOURS
 from tsallis_vimpc.engines.compiler.watch.live import CompileWarning
 assert tsallis_vimpc.experiments.viewing.film.Film is tsallis_vimpc.viewing.film.Film
 from tsallis_vimpc.control.system import *

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import sys
 
-LIBRARIES = ["torch", "numba", "seaborn", "sympy", "scipy.stats", "IPython.core.interactiveshell", "matplotlib_inline"]
+LIBRARIES = ["torch", "seaborn", "sympy", "scipy.stats", "IPython.core.interactiveshell", "matplotlib_inline"]
 
 
 def _execute(folder, sources):

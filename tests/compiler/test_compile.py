@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from tsallis_vimpc import VIMPC, CompileError, Gaussian, GaussianMixture, Stein, TorchSystem, Tsallis, run_episode
-from tsallis_vimpc.compiler.ir import kernel
+from tsallis_vimpc.compiler.ir.threads import ThreadingHeuristic
 from tsallis_vimpc.systems import PlanarNavigation, Quadcopter
 
 OUTSIDE, WIDE = torch.zeros(1), torch.zeros(2, 1_000_000)
@@ -177,43 +177,13 @@ def test_an_index_out_of_range_fails_only_its_rollout():
 @pytest.mark.parametrize("native", [True, False])
 def test_two_threads_give_the_same_commands(threads, monkeypatch, policy, native):
     system, runs, teams = Quadcopter().compile(), [], []
-    monkeypatch.setattr(kernel.Patience, "ready", lambda self: True)
-    monkeypatch.setattr(kernel.Patience, "note", lambda self, pace: teams.append(torch.get_num_threads()))
+    monkeypatch.setattr(ThreadingHeuristic, "ready", lambda self: True)
+    monkeypatch.setattr(ThreadingHeuristic, "note", lambda self, pace: teams.append(torch.get_num_threads()))
     weighting = Tsallis() if native else lambda costs: Tsallis()(costs)
     for count in (1, 2):
         threads(count)
         runs.append(run_episode(VIMPC(system, weighting, policy(1.0), samples=1000, horizon=150), 3).controls)
     assert torch.equal(*runs) and set(teams) == {2}
-
-
-def test_threads_that_do_not_help_are_dropped_for_longer_and_longer(threads, monkeypatch):
-    system, controls, clock, tries = Quadcopter().compile(), torch.zeros(1024, 150, 4), SimpleNamespace(now=1.0), []
-
-    def slow_team(*arguments):
-        tries.append(clock.now)
-        clock.now += 0.01
-
-    def tick():
-        clock.now += 1e-4
-        return clock.now
-
-    monkeypatch.setattr(kernel, "time", SimpleNamespace(perf_counter=tick))
-    monkeypatch.setattr(kernel, "team", lambda size, build: SimpleNamespace(free=True, share=slow_team))
-    threads(2)
-    for _ in range(100):
-        system.rollout_costs(system.initial_state, controls)
-        clock.now += 0.01
-    assert 12 <= len(tries) <= 18 and (np.diff(tries[::3], 2) > 0).all()
-
-
-def test_a_team_that_is_only_level_gets_time_to_settle():
-    patience = kernel.Patience()
-    patience.alone.extend([1.0] * 3)
-    for pace in [1.1] * 50 + [0.6] + [1.1] * 54:
-        patience.note(pace)
-    assert not patience.until
-    patience.note(1.1)
-    assert patience.until
 
 
 def test_controllers_in_several_python_threads_can_share_a_system():
@@ -224,21 +194,3 @@ def test_controllers_in_several_python_threads_can_share_a_system():
 
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(run, range(6))) == list(map(run, range(6)))
-
-
-def test_the_disk_cache_is_used_and_is_never_stale_or_fatal(tmp_path, monkeypatch):
-    built, build = [], kernel.build.__wrapped__  # without the cache in memory
-    monkeypatch.setattr(kernel, "build", lambda source: built.append(build(source)) or built[-1])
-    helper = SimpleNamespace()
-
-    def run(factor, cache=tmp_path / "cache"):
-        monkeypatch.setenv("TSALLIS_VIMPC_CACHE", str(cache))
-        helper.scale = lambda x: x * factor
-        system = TorchSystem(lambda x, u: helper.scale(x), lambda x, u: x[:, 0], 1, 1).compile()
-        return system.step([1.0], [0.0]).item(), built[-1].cache_hits
-
-    assert [run(2), run(2), run(3)] == [(2, 0), (2, 1), (3, 0)]
-    for path in tmp_path.rglob("*.nbc"):
-        path.write_bytes(b"damaged")
-    (tmp_path / "file").touch()
-    assert run(2) == run(2, cache=tmp_path / "file") == (2, 0)

@@ -5,9 +5,10 @@ import pytest
 import torch
 from scipy import stats
 
-from tsallis_vimpc.compiler.ir.codegen import Store
-from tsallis_vimpc.compiler.ir.expressions import I32, LANES, argument, lanes, lift
-from tsallis_vimpc.compiler.ir.kernel import FIRST_SLOT, Kernel
+from tsallis_vimpc.compiler.ir.arguments import Buffer
+from tsallis_vimpc.compiler.ir.expressions import I32, I64, LANES, lanes, lift
+from tsallis_vimpc.compiler.ir.kernel import Kernel, KernelArguments
+from tsallis_vimpc.compiler.ir.statements import Store
 from tsallis_vimpc.compiler.random import KernelSampler, threefry, xoshiro
 from tsallis_vimpc.control.sampler import Sampler, fold
 
@@ -21,24 +22,31 @@ KNOWN = {
 }
 
 
+class Words(KernelArguments):
+    values = Buffer()
+
+
+def overwrite(values, results):
+    stores = [Store(Words.values, lift(i * LANES, I64), word) for i, word in enumerate(results)]
+    Kernel(stores, needs={Words.values: values.nbytes}).run(Words(rows=1, vectors=1, values=values))
+
+
 @pytest.mark.parametrize("given", KNOWN)
 def test_threefry_gives_the_published_answers(given):
-    array = argument(FIRST_SLOT)
-    words, places = [lanes(array, i * LANES, I32) for i in range(8)], [lift(i * LANES, "i64") for i in range(4)]
-    kernel = Kernel([Store(array, at, word) for at, word in zip(places, threefry(words[:4], words[4:]), strict=True)])
+    words = [lanes(Words.values, i * LANES, I32) for i in range(8)]
     values = np.repeat(np.array([int(word, 16) for word in given.split()], np.uint32), LANES)
-    kernel(1, 1, values.ctypes.data)
+    overwrite(values, threefry(words[:4], words[4:]))
     assert " ".join(f"{word:08x}" for word in values[: 4 * LANES : LANES]) == KNOWN[given]
 
 
 def test_xoshiro_gives_the_published_answers():
-    array, words = argument(FIRST_SLOT), []
+    array, words = Words.values, []
     state = [lanes(array, i * LANES, I32) for i in range(4)]
     for _ in range(7):
         word, state = xoshiro(state)
         words.append(word)
     values = np.repeat(np.arange(1, 8, dtype=np.uint32), LANES)
-    Kernel([Store(array, lift(i * LANES, "i64"), word) for i, word in enumerate(words)])(1, 1, values.ctypes.data)
+    overwrite(values, words)
     # Those of its authors' program from the state (1, 2, 3, 4), as Rust's rand_xoshiro lists them.
     assert values[::LANES].tolist() == [5, 12295, 25178119, 27286542, 39879690, 1140358681, 3276312097]
 

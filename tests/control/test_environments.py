@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tsallis_vimpc import VIMPC, Ensemble, Gaussian, GaussianMixture, RolloutsFailed, Stein, TorchSystem, run_episode
-from tsallis_vimpc.compiler.ir.kernel import Patience
+from tsallis_vimpc.compiler.ir.threads import ThreadingHeuristic
 from tsallis_vimpc.systems import Ant
 
 STATES = torch.tensor([[1.0, 0.0], [-2.0, 0.5], [0.3, -1.0]])
@@ -58,8 +58,8 @@ def test_a_compiled_mujoco_model():
 
 
 def test_threads_share_the_robots_and_change_nothing(threads, monkeypatch):
-    monkeypatch.setattr(Patience, "ready", lambda self: True)
-    monkeypatch.setattr(Patience, "note", lambda self, pace: None)
+    monkeypatch.setattr(ThreadingHeuristic, "ready", lambda self: True)
+    monkeypatch.setattr(ThreadingHeuristic, "note", lambda self, pace: None)
     threads(2)
     fleet = same_as_alone(mass().compile(), STATES.repeat(20, 1), samples=128, horizon=20)
     assert fleet._shortcut._job.threads == 2

@@ -16,7 +16,6 @@ from tsallis_vimpc import VIMPC, CompileError, Gaussian, GaussianMixture, MuJoCo
 from tsallis_vimpc.compiler.ir import machine_code as native
 from tsallis_vimpc.compiler.ir.expressions import F32
 from tsallis_vimpc.engines.mujoco.system import DivergenceWarning, SolverWarning
-from tsallis_vimpc.native.shortcut import Recorded
 from tsallis_vimpc.physics.features import accepted
 from tsallis_vimpc.physics.stepping import write_program
 from tsallis_vimpc.systems import Ant, Franka, Humanoid
@@ -186,10 +185,10 @@ def test_what_cannot_matter_is_no_reason_to_refuse():
 def test_the_machine_code_is_cached_and_a_damaged_file_is_harmless(tmp_path, monkeypatch):
     monkeypatch.setenv("TSALLIS_VIMPC_CACHE", str(tmp_path))
     text = write_program(*accepted(mujoco.MjModel.from_xml_string(scene())), [], F32, 4, 4)
-    assert [native.Native(text).cached for _ in range(2)] == [False, True]
+    assert [native.MachineCode(text).cached for _ in range(2)] == [False, True]
     (path,) = tmp_path.iterdir()
     path.write_bytes(path.read_bytes()[:-9] + bytes(9 * [0xFF]))
-    assert [native.Native(text).cached for _ in range(2)] == [False, True]
+    assert [native.MachineCode(text).cached for _ in range(2)] == [False, True]
 
 
 def native_and_python(system, state, **options):
@@ -199,7 +198,6 @@ def native_and_python(system, state, **options):
         mpc, names = VIMPC(system, **options), ("rollouts", "diverged", "crowded", "unsettled")
         mpc._shortcut, before = mpc._shortcut if native_loop else None, [getattr(system, name) for name in names]
         control = mpc.command(state)
-        assert isinstance(mpc._done, Recorded) == native_loop
         counts = [getattr(system, name) - old for name, old in zip(names, before, strict=True)]
         found.append((control, mpc.last.costs, mpc.last.controls, counts))
     torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)
@@ -248,7 +246,6 @@ def test_a_native_command_follows_the_mocap_the_top_speed_and_the_model():
     with pytest.warns(DivergenceWarning):
         for state, change in [(data, lambda: None), *(([0, 0], change) for change in changes)]:
             change(), mpc.reset(), mpc.command(state)
-            assert isinstance(mpc._done, Recorded)
             exact = fast.as_plant().rollout_costs([0, 0], mpc.last.controls)
             torch.testing.assert_close(mpc.last.costs, exact)
             assert state is not data or abs(exact.median() - 5 * 3**2) < 1

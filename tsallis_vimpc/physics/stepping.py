@@ -95,7 +95,7 @@ def growth(model: Any, change: Vector, v: Vector) -> Vector:
             )
     return rates
 
-# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #155fdad7
+# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #4ac4a71c
 def block_layout(model: Any, pairs: list[Pair], sensors: Sequence[int]) -> dict[str, tuple[int, int]]:
     """The first row and the size of each part of a block. A size of 0 marks a single number."""
     sizes = {
@@ -134,7 +134,7 @@ class Stepper:
             program, body, inertias, v, list(joint_rows(model, q, v)), self.pairs, self.slots, self._overflow
         )
         guesses = block.memory("guesses")
-        found, late = problem.solve(torques, Widened(program, guesses.pointer, guesses.kind, LANES), self.passes)
+        found, late = problem.solve(torques, Widened(program, guesses.address, guesses.kind, LANES), self.passes)
         self._flags.unsettled = where(late, 1.0, self._flags.unsettled)
         if model.opt.integrator == IMPLICIT_FAST:
             return with_gyroscopes(
@@ -173,7 +173,7 @@ class Stepper:
         self.block.crowded += self._flags.crowded
         self.block.unsettled += self._flags.unsettled
 
-# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #c4b29fbb
+# %% ../../nbs/9_internals/2_physics/5_stepping.ipynb #03f02004
 def precision_needed(model: Any, pairs: list[Pair], real: str) -> str:
     """`real`, or float64 if little friction or a large `impratio` makes a contact too stiff for float32."""
     scales = [pair.friction[0] ** 2 / model.opt.impratio for pair in pairs if pair.condim > 1]
@@ -190,12 +190,12 @@ class Widened(Memory):
 
 def write_program(model: Any, pairs: list[Pair], sensors: Sequence[int], real: str, slots: int, passes: int) -> str:
     """The LLVM module of `run(blocks, steps, settings)`, which steps `LANES` samples and then reads the `sensors`."""
-    program = Program(precision_needed(model, pairs, real), count=3)
-    blocks, steps, address = program.arguments
+    program = Program(precision_needed(model, pairs, real), ["blocks", "steps", "settings"])
+    blocks, steps, address = program.parameters.values()
     with program.loop(LANES // program.lanes) as part:
         start = Memory.at(program, blocks + part * (program.lanes * (4 if real == F32 else 8)), pitch=LANES)
-        memory = Widened(program, start.pointer, real, LANES)
-        settings = Widened(program, Memory.at(program, address, pitch=1).pointer, real, 1)
+        memory = Widened(program, start.address, real, LANES)
+        settings = Widened(program, Memory.at(program, address, pitch=1).address, real, 1)
         block = Record(memory, 0, block_layout(model, pairs, sensors))
         mocap = settings.load(1, 7 * model.nmocap).reshape(-1, 7)
         with program.loop(steps):

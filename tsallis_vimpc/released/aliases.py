@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['PACKAGE', 'MODULES', 'FOLDERS', 'NAMES', 'install']
 
-# %% ../../nbs/released/01_aliases.ipynb #8e69e647
+# %% ../../nbs/released/01_aliases.ipynb #0c6a523c
 import importlib
+import pkgutil
 import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder
@@ -28,7 +29,7 @@ MODULES = {
     "engines.compiler.flow.program": "compiler.ir.program",
     "engines.compiler.functions": "compiler.ir.functions",
     "engines.compiler.fused": "compiler.fused",
-    "engines.compiler.kernel": "compiler.ir.kernel",
+    "engines.compiler.kernel": "released.kernels",
     "engines.compiler.lookups": "compiler.tracing.lookups",
     "engines.compiler.loops": "compiler.ir.loops",
     "engines.compiler.memory": "compiler.ir.memory",
@@ -49,7 +50,7 @@ MODULES = {
     "engines.isaacgym": "engines.isaac.client",
     "engines.isaacgym_scene": "engines.isaac.scene",
     "engines.isaacgym_worker": "engines.isaac.worker",
-    "engines.kernel": "compiler.ir.kernel",
+    "engines.kernel": "released.kernels",
     "engines.memory": "compiler.ir.memory",
     "engines.models": "engines.mujoco.models",
     "engines.operations": "compiler.tracing.operations",
@@ -100,7 +101,37 @@ NAMES = {
     "engines.mujoco.load_model": "engines.mujoco.models.load_model",
     "engines.mujoco.DivergenceWarning": "engines.mujoco.rollouts.DivergenceWarning",
     "engines.mujoco.SolverWarning": "engines.mujoco.rollouts.SolverWarning",
-    "compiler.ir.kernel.openmp": "released.retired.openmp",
+    "compiler.ir.codegen.Store": "compiler.ir.statements.Store",
+    "compiler.ir.codegen.Call": "compiler.ir.statements.Call",
+    "compiler.ir.codegen.emit_module": "released.kernels.emit_module",
+    "compiler.ir.expressions.argument": "released.kernels.argument",
+    "compiler.ir.memory.Memory": "compiler.ir.memory.BlockPool",
+    "compiler.ir.memory.scratch": "released.kernels.scratch",
+    "compiler.random.OUT": "released.kernels.OUT",
+    "compiler.random.PITCH": "released.kernels.PITCH",
+    "compiler.random.KEY": "released.kernels.KEY",
+    "compiler.random.ROWS": "released.kernels.ROWS",
+    "compiler.random.WIDTH": "released.kernels.WIDTH",
+    "compiler.random.STD": "released.kernels.STD",
+    "compiler.random.MEANS": "released.kernels.MEANS",
+    "compiler.random.BOUNDS": "released.kernels.BOUNDS",
+    "compiler.random.WHICH": "released.kernels.WHICH",
+    "compiler.random.WHICH_PITCH": "released.kernels.WHICH_PITCH",
+    "compiler.random.average_kernel": "released.kernels.average_kernel",
+    "compiler.random.normal_kernel": "released.kernels.normal_kernel",
+    "compiler.random.choice_kernel": "released.kernels.choice_kernel",
+    "compiler.fused.ADVANCE": "compiler.fused.RolloutArguments.advance",
+    "compiler.fused.BOUNDS": "compiler.fused.RolloutArguments.bounds",
+    "compiler.fused.CONTROLS": "compiler.fused.RolloutArguments.controls",
+    "compiler.fused.LAST_START": "compiler.fused.RolloutArguments.last_start",
+    "compiler.fused.NOISE": "compiler.fused.RolloutArguments.noise",
+    "compiler.fused.NOISE_PITCH": "compiler.fused.RolloutArguments.noise_pitch",
+    "compiler.fused.NOISE_STRIDE": "compiler.fused.RolloutArguments.noise_stride",
+    "compiler.fused.OUT": "compiler.fused.RolloutArguments.costs",
+    "compiler.fused.PITCH": "compiler.fused.RolloutArguments.controls_pitch",
+    "compiler.fused.SCRATCH": "compiler.fused.RolloutArguments.scratch",
+    "compiler.fused.STARTS": "compiler.fused.RolloutArguments.starts",
+    "compiler.fused.TIME": "compiler.fused.RolloutArguments.time",
     "control.policies.policy.PolicySettings": "released.retired.PolicySettings",
     "control.system.Spaces": "released.retired.Spaces",
     "control.weightings.ranked": "released.retired.ranked",
@@ -108,7 +139,7 @@ NAMES = {
     "experiments.trial.make_system": "experiments.specs.make_system",
 }
 
-# %% ../../nbs/released/01_aliases.ipynb #ce0e882f
+# %% ../../nbs/released/01_aliases.ipynb #43f961aa
 def _answer_for_lost_names(module: ModuleType) -> None:
     here = (module.__name__ + ".").removeprefix(PACKAGE)
     lost = {old.removeprefix(here): old for old in (*MODULES, *FOLDERS, *NAMES) if old.rpartition(".")[0] + "." == here}
@@ -118,8 +149,7 @@ def _answer_for_lost_names(module: ModuleType) -> None:
             raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
         if lost[name] not in NAMES:
             return importlib.import_module(PACKAGE + lost[name])
-        home, _, name = NAMES[lost[name]].rpartition(".")
-        return getattr(importlib.import_module(PACKAGE + home), name)
+        return pkgutil.resolve_name(PACKAGE + NAMES[lost[name]])
 
     if lost:
         vars(module)["__getattr__"] = find

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['STREAK', 'SOON', 'LASTING', 'Addresses', 'Program', 'CompileWarning', 'LiveKernel']
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #76ea1be4
+# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #1235a638
+import ctypes
 import operator
 import threading
 import warnings
@@ -17,16 +18,19 @@ from .reads import Reads
 from .running import replay
 from .tape import Run, Tape
 from ..ir.expressions import CompileError
+from ..ir.interrupts import deferred_interrupts
 from ..ir.kernel import Kernel
 from ..tracing.symbolic import Shadows
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #f2b8d3e3
+# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #6b3886c5
 class Addresses(list[int]):
-    """A kernel's last arguments. The list keeps the memory behind them alive."""
+    """The addresses of the tensors that a kernel reads. The list keeps the memory behind them alive."""
 
     def __init__(self, owners: list[torch.UntypedStorage], addresses: Iterable[int]) -> None:
         super().__init__(addresses)
         self.owners = owners
+        self._table = (ctypes.c_int64 * len(self))(*self)
+        self.table = ctypes.addressof(self._table)  # where the kernel finds them
 
     def moved(self, moves: dict[torch.UntypedStorage, tuple[Tensor, int]]) -> "Addresses":
         """These addresses, after some storages have given way to a tensor at some distance."""
@@ -64,7 +68,7 @@ class Program:
         found = [locate(source) for source in self.inputs]
         return Addresses([owner for owner, _ in found], (address for _, address in found))
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #57bdd3e5
+# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #ec841806
 STREAK, SOON, LASTING = 8, 100, 20  # after 8 compilations less than 100 runs apart, a structure must last 20 runs
 
 
@@ -86,13 +90,10 @@ def _listed(names: list[str]) -> str:
 
 
 class LiveKernel:
-    """The kernel that `build(shadows)` makes, kept true to the functions that `build` traces.
+    """The kernel that `build(shadows)` makes, kept true to the functions that `build` traces."""
 
-    The kernel's arguments from `first_slot` on are the addresses that `current` returns.
-    """
-
-    def __init__(self, build: Callable[[Shadows], Kernel], first_slot: int) -> None:
-        self.build, self.first_slot, self.builds = build, first_slot, 0
+    def __init__(self, build: Callable[[Shadows], Kernel]) -> None:
+        self.build, self.builds = build, 0
         self.state: _State | None = None
         self._last: Tape | None = None  # the latest that is complete
         self._age, self._streak = 0, 0  # runs since the last compilation, and compilations in quick succession
@@ -102,18 +103,18 @@ class LiveKernel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Addresses mean nothing in a copy or in another process, so a copy traces again on first use."""
-        return LiveKernel, (None, self.first_slot), {"build": self.build}
+        return LiveKernel, (None,), {"build": self.build}
 
     @property
     def runs(self) -> list[Run]:
         """How the functions were last called."""
         return self._last.runs if self._last else []
 
-    def current(self) -> tuple[Kernel, list[int]]:
-        """The kernel for the functions as they are now, and its last arguments. Hold the list while it runs."""
+    def current(self) -> tuple[Kernel, Addresses]:
+        """The kernel for the functions as they are now, and the tensors that it reads. Hold the list while it runs."""
         self._age += 1
         if (state := self.state) is None or not state.reads.unchanged():
-            with self._lock:
+            with deferred_interrupts(), self._lock:
                 state = self.state = self._follow()
         if isinstance(state.outcome, str):
             raise CompileError(state.outcome)
@@ -159,7 +160,7 @@ class LiveKernel:
         return reads, tape
 
     def _compile(self, live: set[int], tries: int = 3) -> _State:
-        shadows = Shadows(self.first_slot)
+        shadows = Shadows()
         shadows.tape.live, built = live, shadows.tape
         try:
             program = Program(self.build(shadows), shadows)

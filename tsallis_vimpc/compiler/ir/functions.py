@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['sqrt', 'floor', 'ceil', 'trunc', 'rint', 'LN2', 'HALF_PI', 'libm', 'approximated', 'series', 'fma', 'unary',
            'copysign', 'bits', 'exp', 'log_normal', 'log', 'turned_sine', 'sin', 'cos', 'atan2', 'expm1', 'log1p',
-           'tanh', 'sinh', 'cosh', 'asinh', 'acosh', 'erf', 'fmod', 'pow']
+           'tanh', 'hypot', 'sinh', 'cosh', 'asinh', 'acosh', 'erf', 'fmod', 'pow']
 
 # %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #e399b9df
 import functools
@@ -44,7 +44,7 @@ def approximated(recipe: Callable[..., tuple[Expr, Expr | None]]) -> Callable[..
 
     return function
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #56c29637
+# %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #5b96334b
 def series(x: Expr, coefficients: Sequence[float]) -> Expr:
     """The polynomial in `x` with these `coefficients`, lowest power first."""
     return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], lift(coefficients[-1], x.kind))
@@ -63,13 +63,13 @@ def copysign(size: Expr, sign: Expr) -> Expr:
 
 
 def bits(x: Expr) -> Expr:
-    """The 32 bits of a float as an integer, or the other way round."""
-    return node("bits", I32 if x.kind == F32 else F32, x)
+    """The bits of a float as an integer, or the other way round."""
+    return node("bits", {F32: I32, I32: F32, F64: I64, I64: F64}[x.kind], x)
 
 
 sqrt, floor, ceil, trunc, rint = (unary(op) for op in ("sqrt", "floor", "ceil", "trunc", "rint"))
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #1d2099f9
+# %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #e6fbb40b
 LN2 = math.log(2)
 _LN2_PIECES = {F32: (45426 / 2**16, LN2 - 45426 / 2**16), F64: (LN2, 2.3190468138462996e-17)}
 
@@ -97,11 +97,13 @@ def exp(x: Expr) -> Expr:
 
 
 def log_normal(x: Expr) -> Expr:
-    """The logarithm of a float32 that is positive, finite and not subnormal."""
-    exponent = (bits(x) + (0x3F800000 - 0x3F3504F3)) >> 23  # 0x3F3504F3 is 1 / sqrt(2)
-    mantissa = bits(bits(x) - ((exponent - 127) << 23))
+    """The logarithm of a float that is positive, finite and not subnormal."""
+    digits, bias, terms = (23, 127, 5) if x.kind == F32 else (52, 1023, 11)
+    rounding = round((2 - math.sqrt(2)) * 2**digits)  # carries into the exponent if the mantissa is above sqrt(2)
+    exponent = ((bits(x) + rounding) >> digits) - bias
+    mantissa = bits(bits(x) - (exponent << digits))
     s = (mantissa - 1) / (mantissa + 1)
-    return (exponent - 127).to(F32) * LN2 + s * series(s * s, [2 / k for k in (1, 3, 5, 7, 9)])
+    return exponent.to(I32).to(x.kind) * LN2 + s * series(s * s, [2 / (2 * k + 1) for k in range(terms)])
 
 
 @approximated
@@ -148,7 +150,7 @@ def atan2(y: Expr, x: Expr) -> tuple[Expr, Expr]:
     angle = where(abs(y) > abs(x), math.pi / 2 - angle, angle)
     return copysign(where(bits(x) < 0, math.pi - angle, angle), y), (large > 1e38) | ((large < 1e-36) & (large > 0))
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #97d96d8f
+# %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #3395d9e9
 def expm1(x: Expr) -> Expr:
     return where(abs(x) < 0.34, _reduced(_exponent(x))[1], exp(x) - 1)
 
@@ -163,6 +165,14 @@ def tanh(x: Expr) -> Expr:
     n, rest = _reduced(minimum(abs(x), 20) * 2)
     grown = rest * _two_to(n) + (_two_to(n) - 1)
     return copysign(grown / (grown + 2), x)
+
+
+def hypot(a: Expr, b: Expr) -> Expr:
+    if a.kind == F32:  # no square of a float32 overflows in float64
+        return hypot(a.to(F64), b.to(F64)).to(F32)
+    large, small = maximum(abs(a), abs(b)), minimum(abs(a), abs(b))
+    ratio = small / where(large.eq(0), 1, large)
+    return where(abs(a).eq(math.inf) | abs(b).eq(math.inf), math.inf, large * sqrt(ratio * ratio + 1))
 
 
 @approximated

@@ -106,7 +106,7 @@ ELEMENTWISE: dict[str, Callable[..., Expr]] = {
     "clamp": clamp, "clamp_min": maximum, "clamp_max": minimum,
 }  # fmt: skip
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/01_operations.ipynb #25d6202c
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/01_operations.ipynb #3904fd8d
 def _nan_to_num(a: Expr, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Expr:
     largest = float(np.finfo(np.float32 if a.kind == FLOATS[0] else np.float64).max)
     finite = where(a.eq(-math.inf), -largest if neginf is None else neginf, where(a.ne(a), nan or 0, a))
@@ -123,7 +123,7 @@ for _name in ["sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "atan2", "ta
 
 ELEMENTWISE |= {
     "rsqrt": lambda a: 1 / fn.sqrt(a),
-    "hypot": lambda a, b: fn.libm("hypot", a, b),
+    "hypot": fn.hypot,
     "erf": fn.erf,
     "exp2": lambda a: fn.pow(lift(2, a.kind), a),
     "log2": lambda a: fn.log(a) * (1 / math.log(2)),

@@ -3,42 +3,9 @@
 # %% auto #0
 __all__ = ['ContactShortcut']
 
-# %% ../../../nbs/3_engines/02_mujoco/06_command.ipynb #74aef7b8
-import math
-from typing import Any
-
-import numpy as np
-from torch import Tensor
-
-from ...compiler.ir.kernel import build
-from ...compiler.ir.threads import team
-from .kernel import TROUBLES
-from ...native.job import Job
-from ...native.shortcut import Recorded, Shortcut, run_together
+# %% ../../../nbs/3_engines/02_mujoco/06_command.ipynb #7c01687b
+from ...native.shortcut import Shortcut
 
 
 class ContactShortcut(Shortcut):
-    """One controller's native commands, on the kernel of a `MuJoCoSystem`."""
-
-    def command(self, mpc: Any, state: Any, time: float, updates: int) -> Recorded | None:
-        if hasattr(state, "mocap_pos"):
-            state = mpc.system.checked("state", state, mpc.system.state_dim)
-        elif isinstance(state, list | tuple) and any(hasattr(each, "mocap_pos") for each in state):
-            return None
-        return super().command(mpc, state, time, updates)
-
-    def _room(self, system: Any) -> tuple[int, int]:
-        return system.threads, system._simulators[0].kernel.scratch_rows
-
-    def _with_a_team(self, job: Job, updates: int) -> None:
-        run_together(job, team(job.threads, build))
-
-    def _run(
-        self, job: Job, system: Any, before: Any, state: Tensor, rule: Any, time: float, updates: int
-    ) -> Recorded | None:
-        done, counts = super()._run(job, system, before, state, rule, time, updates), [0] * len(TROUBLES)
-        if np.count_nonzero(found := job.scratch[:, :, : len(TROUBLES)]):
-            counts, found[:] = found.astype(int).sum((0, 1, 3)).tolist(), 0
-        if done:
-            system._tally.add(updates * done.form.samples * math.prod(self._robots), counts, system._simulators[0])
-        return done
+    """Leaves every command to the controller."""

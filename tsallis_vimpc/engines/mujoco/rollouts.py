@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...compiler.fused import BoundKernel
 from ...compiler.guards.live import CompileWarning
 from ...compiler.guards.mixing import MixingCheck
 from ...compiler.ir.expressions import CompileError
-from ...compiler.ir.kernel import Kernel
 from ...control.checks import returned
 from .engine import Physics
 from .kernel import TROUBLES, CompiledModel, CompiledRollouts, TracedCosts
@@ -161,7 +161,7 @@ class Simulator:
         self.kernel, self.edition = _fuse(system, self.physics, slots, passes), self.physics.edition
         self.current(system)
 
-    def current(self, system: Any) -> tuple[Kernel, list[int]] | None:
+    def current(self, system: Any) -> BoundKernel | None:
         """Bring `kernel` up to date. If it holds the costs, this is its machine code with its last arguments."""
         if (kernel := self.kernel) is None:
             return None

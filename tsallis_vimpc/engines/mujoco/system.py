@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...compiler.fused import BoundKernel
 from ...compiler.ir.expressions import CompileError
-from ...compiler.ir.kernel import Kernel
 from ...compiler.random import KernelSampler
 from ...control.checks import ArrayLike, as_tensor, one_of, real_number, whole_number
 from ...control.sampler import Sampler
@@ -272,7 +272,7 @@ class MuJoCoSystem(System):
         plain = len(self._simulators) == 1 and type(self).total_costs is MuJoCoSystem.total_costs
         return ContactShortcut() if self.compiled and plain else None
 
-    def current_kernel(self) -> tuple[Kernel, list[int]] | None:
+    def current_kernel(self) -> BoundKernel | None:
         """The kernel behind `total_costs` and its last arguments, if it holds the costs as well as the physics."""
         self._refresh()
         return None if "total_costs" in vars(self) else self._simulators[0].current(self)
