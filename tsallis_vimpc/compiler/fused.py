@@ -4,7 +4,7 @@
 __all__ = ['Functions', 'RolloutArguments', 'inputs_of', 'ScratchLayout', 'RolloutKernel', 'rollout_kernel', 'stores', 'broken',
            'BoundKernel', 'arguments_of', 'FusedRollout']
 
-# %% ../../nbs/9_internals/1_compiler/5_fused.ipynb #7bbbf2b2
+# %% ../../nbs/9_internals/1_compiler/5_fused.ipynb #dfbcdabd
 import functools
 import math
 import operator
@@ -36,7 +36,7 @@ from .ir.kernel import Kernel
 from .ir.loops import INDEX, LONG, array, fold, roll
 from .ir.memory import samples_last, working_space
 from .ir.statements import Call, Store
-from .tracing.symbolic import Shadows, TracedArguments
+from .tracing.symbolic import SymbolicTensors, TracedArguments
 from .tracing.tracer import trace
 from ..control.system import System
 
@@ -116,8 +116,8 @@ class RolloutKernel(Kernel):
         needs = {buffer: lift(count, samples.kind) * dtype.itemsize for buffer, count in numbers.items()}
         super().__init__(step, begin, end, block, needs=needs)
 
-# %% ../../nbs/9_internals/1_compiler/5_fused.ipynb #0d3c1f3a
-def rollout_kernel(system: System, functions: Functions, shadows: Shadows) -> RolloutKernel:
+# %% ../../nbs/9_internals/1_compiler/5_fused.ipynb #4277326a
+def rollout_kernel(system: System, functions: Functions, symbolic: SymbolicTensors) -> RolloutKernel:
     """Trace `functions`, and build the kernel that rolls them out."""
     n, m, dtype, kind = system.state_dim, system.control_dim, system.dtype, kind_of(system.dtype)
     given = RolloutArguments
@@ -133,7 +133,7 @@ def rollout_kernel(system: System, functions: Functions, shadows: Shadows) -> Ro
             *((system.resting_control, u) for u in control),
         ]
         inputs += [(torch.tensor(0, device="cpu"), given.time + ROW)] * functions.time_varying
-        values, faults = trace(name, getattr(functions, name), inputs, shape, shadows)
+        values, faults = trace(name, getattr(functions, name), inputs, shape, symbolic)
         failed = functools.reduce(operator.or_, faults) if faults else None
         return [value.to(kind) if failed is None else where(failed, math.nan, value.to(kind)) for value in values.flat]
 

@@ -56,7 +56,7 @@ def digest(content: Any) -> str:
     """A short hash of JSON data, whatever the order of its keys."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
 
-# %% ../../nbs/5_experiments/04_trial.ipynb #326c102d
+# %% ../../nbs/5_experiments/04_trial.ipynb #d1a5e531
 @dataclass(frozen=True)
 class Trial:
     """The outcome of one episode. `cost` is the sum of `costs`, one for each step, and `terminal_cost`."""
@@ -78,7 +78,7 @@ class Trial:
 def libraries() -> dict[str, str]:
     """The installed versions of what a trial's digits depend on."""
     versions = {"python": platform.python_version(), "machine": platform.machine()}
-    for name in ("tsallis_vimpc", "torch", "numpy", "numba", "mujoco", "mujoco-core", "mujoco-warp"):
+    for name in ("tsallis_vimpc", "torch", "numpy", "llvmlite", "mujoco", "mujoco-core", "mujoco-warp"):
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions

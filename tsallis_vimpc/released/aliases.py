@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PACKAGE', 'MODULES', 'FOLDERS', 'NAMES', 'install']
 
-# %% ../../nbs/released/01_aliases.ipynb #0c6a523c
+# %% ../../nbs/released/01_aliases.ipynb #2061a458
 import importlib
 import pkgutil
 import sys
@@ -132,6 +132,7 @@ NAMES = {
     "compiler.fused.SCRATCH": "compiler.fused.RolloutArguments.scratch",
     "compiler.fused.STARTS": "compiler.fused.RolloutArguments.starts",
     "compiler.fused.TIME": "compiler.fused.RolloutArguments.time",
+    "compiler.tracing.symbolic.Shadows": "released.kernels.Shadows",
     "control.policies.policy.PolicySettings": "released.retired.PolicySettings",
     "control.system.Spaces": "released.retired.Spaces",
     "control.weightings.ranked": "released.retired.ranked",

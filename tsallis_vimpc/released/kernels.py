@@ -45,7 +45,7 @@ from .retired import openmp  # noqa: F401
 
 _all_ = ["cache_folder", "MIN_WORK", "openmp"]
 
-# %% ../../nbs/released/03_kernels.ipynb #af080a1c
+# %% ../../nbs/released/03_kernels.ipynb #d6b69cd0
 FIRST_SLOT = kernel.KernelArguments.size
 Patience = ThreadingHeuristic
 
@@ -80,7 +80,7 @@ class Kernel(kernel.Kernel):
         self.run(record)
 
 
-class Shadows(symbolic.Shadows):
+class Shadows(symbolic.SymbolicTensors):
     """Symbolic tensors whose addresses are the arguments from `first_slot` on."""
 
     def __init__(self, first_slot: int) -> None:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['STREAK', 'SOON', 'LASTING', 'Addresses', 'Program', 'CompileWarning', 'LiveKernel']
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #1235a638
+# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #e53bd0dc
 import ctypes
 import operator
 import threading
@@ -20,9 +20,9 @@ from .tape import Run, Tape
 from ..ir.expressions import CompileError
 from ..ir.interrupts import deferred_interrupts
 from ..ir.kernel import Kernel
-from ..tracing.symbolic import Shadows
+from ..tracing.symbolic import SymbolicTensors
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #6b3886c5
+# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #231552bd
 class Addresses(list[int]):
     """The addresses of the tensors that a kernel reads. The list keeps the memory behind them alive."""
 
@@ -40,13 +40,13 @@ class Addresses(list[int]):
 
 
 class Program:
-    """The `kernel` that was built on `shadows`."""
+    """The `kernel` that was built on `symbolic`."""
 
-    def __init__(self, kernel: Kernel, shadows: Shadows) -> None:
-        tape = shadows.tape
+    def __init__(self, kernel: Kernel, symbolic: SymbolicTensors) -> None:
+        tape = symbolic.tape
         sources: dict[Any, Any] = tape.places | {each.untyped_storage(): kind for kind, each in tape.numbers.items()}
         self.kernel, self.values, self.live = kernel, tape.values, set(tape.live)
-        self.inputs = [sources.get(storage, storage) for storage in shadows.outside]
+        self.inputs = [sources.get(storage, storage) for storage in symbolic.outside]
 
     def misfits(self, tape: Tape) -> set[int]:
         """The places where `tape`, which has this kernel's structure, differs from its constants."""
@@ -68,7 +68,7 @@ class Program:
         found = [locate(source) for source in self.inputs]
         return Addresses([owner for owner, _ in found], (address for _, address in found))
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #ec841806
+# %% ../../../nbs/9_internals/1_compiler/3_guards/05_live.ipynb #790da8df
 STREAK, SOON, LASTING = 8, 100, 20  # after 8 compilations less than 100 runs apart, a structure must last 20 runs
 
 
@@ -90,9 +90,9 @@ def _listed(names: list[str]) -> str:
 
 
 class LiveKernel:
-    """The kernel that `build(shadows)` makes, kept true to the functions that `build` traces."""
+    """The kernel that `build(symbolic)` makes, kept true to the functions that `build` traces."""
 
-    def __init__(self, build: Callable[[Shadows], Kernel]) -> None:
+    def __init__(self, build: Callable[[SymbolicTensors], Kernel]) -> None:
         self.build, self.builds = build, 0
         self.state: _State | None = None
         self._last: Tape | None = None  # the latest that is complete
@@ -160,10 +160,10 @@ class LiveKernel:
         return reads, tape
 
     def _compile(self, live: set[int], tries: int = 3) -> _State:
-        shadows = Shadows()
-        shadows.tape.live, built = live, shadows.tape
+        symbolic = SymbolicTensors()
+        symbolic.tape.live, built = live, symbolic.tape
         try:
-            program = Program(self.build(shadows), shadows)
+            program = Program(self.build(symbolic), symbolic)
             self._programs = dict([*self._programs.items()][-31:]) | {tuple(built.structure): program}
             self.builds, self._streak, self._age = self.builds + 1, self._streak + 1 if self._age < SOON else 1, 0
             reads, tape = self._steady(built)

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['F32', 'F64', 'I32', 'I64', 'BOOL', 'FLOATS', 'POINTER', 'BYTES', 'LOOPS', 'VARIABLES', 'VARYING', 'ACROSS_LANES',
-           'MAX_OPERATIONS', 'TOO_LARGE', 'ALLOWANCE', 'STRANGERS', 'LANES', 'ROW', 'VECTOR', 'LANE', 'ARGUMENTS',
+           'MAX_OPERATIONS', 'TOO_LARGE', 'ALLOWANCE', 'CROSS_SAMPLE', 'LANES', 'ROW', 'VECTOR', 'LANE', 'ARGUMENTS',
            'THREAD', 'CompileError', 'kind_of', 'Expr', 'spend', 'node', 'lift', 'where', 'maximum', 'minimum', 'clamp',
            'bounded', 'variable', 'field', 'in_lane', 'load', 'lanes', 'ordered']
 
@@ -84,7 +84,7 @@ class Expr:
             return self.args[0] if self.op == "cast" and self.args[0].kind == BOOL else self.ne(0)
         return node("cast", kind, self)
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/01_expressions.ipynb #e54dbb5a
+# %% ../../../nbs/9_internals/1_compiler/1_ir/01_expressions.ipynb #85fc0c24
 LOOPS = ("array", "fold", "dense")
 VARIABLES = ("variable", "varying variable")
 VARYING = ("lane", "lanes", "libm", "rarely", "carry", "varying variable", *LOOPS)  # these have a value for each sample
@@ -110,15 +110,15 @@ def node(op: str, kind: str, *args: Any) -> Expr:
     """The one expression that applies `op` to `args`."""
     key = (op, kind, repr(args) if op == "const" else args)  # by repr, 0.0 is not -0.0 and NaN is NaN
     if (found := _known.get(key)) is None:
-        if any(isinstance(a, Expr) and a.op == "stranger" for a in args):
-            return STRANGERS[kind]
+        if any(isinstance(a, Expr) and a.op == "cross_sample" for a in args):
+            return CROSS_SAMPLE[kind]
         spend(1)
         safe_point()
         found = _known[key] = Expr(op, kind, args)
     return found
 
 
-STRANGERS = {kind: node("stranger", kind) for kind in (F32, F64, I32, I64, BOOL, "i8", "i16")}
+CROSS_SAMPLE = {kind: node("cross_sample", kind) for kind in (F32, F64, I32, I64, BOOL, "i8", "i16")}
 
 
 def lift(value: Any, kind: str) -> Expr:

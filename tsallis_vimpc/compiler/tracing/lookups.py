@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ZEROS', 'BORDER', 'REFLECTION', 'LOOKUPS', 'reader', 'multiply']
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/04_lookups.ipynb #6c5c666e
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/04_lookups.ipynb #a665bf0b
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -16,42 +16,44 @@ from ..ir import functions as fn
 from ..ir.expressions import I64, CompileError, Expr, kind_of, lift, load, where
 from ..ir.loops import dense
 from .operations import plus_bias, product
-from .symbolic import Shadows, choose
+from .symbolic import SymbolicTensors, choose
 
 
-def reader(shadows: Shadows, source: Tensor) -> Callable[..., Expr]:
+def reader(symbolic: SymbolicTensors, source: Tensor) -> Callable[..., Expr]:
     """A function from indices, which must be in range, to that element of `source`."""
-    if (address := shadows.address(source)) is None:
-        options = shadows.read(source)
+    if (address := symbolic.address(source)) is None:
+        options = symbolic.read(source)
         return lambda *at: choose(options, *(lift(index, I64) for index in at))
     start, strides = source.storage_offset(), source.stride()
     return lambda *at: load(address, start + sum(i * step for i, step in zip(at, strides, strict=True)), source.dtype)
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/04_lookups.ipynb #cc87944d
-def _is_layer(shadows: Shadows, weights: Tensor) -> bool:
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/04_lookups.ipynb #dbbd6f57
+def _is_layer(symbolic: SymbolicTensors, weights: Tensor) -> bool:
     count, width = weights.shape[-2:]
     large = count >= 16 or (count > 4 and count * width >= 128)
-    return large and width > 0 and weights.is_floating_point() and shadows.address(weights) is not None
+    return large and width > 0 and weights.is_floating_point() and symbolic.address(weights) is not None
 
 
-def multiply(shadows: Shadows, a: Tensor, b: Tensor) -> np.ndarray:
+def multiply(symbolic: SymbolicTensors, a: Tensor, b: Tensor) -> np.ndarray:
     """The shadow of `a @ b`, for matrices or batches of them. `b` may be a vector."""
     if b.ndim == 1:
-        return multiply(shadows, a, b[:, None])[..., 0]
+        return multiply(symbolic, a, b[:, None])[..., 0]
     if a.ndim == 3:
-        return np.stack([multiply(shadows, *pair) for pair in zip(a, b, strict=True)])
-    if _is_layer(shadows, b) and (address := shadows.address(b)):
+        return np.stack([multiply(symbolic, *pair) for pair in zip(a, b, strict=True)])
+    if _is_layer(symbolic, b) and (address := symbolic.address(b)):
         offset = int(b.storage_offset())
-        return np.array([dense(row, address, offset, b.shape[1], b.stride()) for row in shadows.read(a)])
-    return multiply(shadows, b.T, a.T).T if _is_layer(shadows, a.T) else product(shadows.read(a), shadows.read(b))
+        return np.array([dense(row, address, offset, b.shape[1], b.stride()) for row in symbolic.read(a)])
+    return multiply(symbolic, b.T, a.T).T if _is_layer(symbolic, a.T) else product(symbolic.read(a), symbolic.read(b))
 
 
-def _affine(shadows: Shadows, bias: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1) -> np.ndarray:
-    return plus_bias(shadows.read(bias), multiply(shadows, a, b), beta, alpha)
+def _affine(
+    symbolic: SymbolicTensors, bias: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1
+) -> np.ndarray:
+    return plus_bias(symbolic.read(bias), multiply(symbolic, a, b), beta, alpha)
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/04_lookups.ipynb #0d7417eb
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/04_lookups.ipynb #2cf6865e
 def _search(
-    shadows: Shadows,
+    symbolic: SymbolicTensors,
     knots: Tensor,
     values: Tensor,
     out_int32: bool = False,
@@ -61,7 +63,7 @@ def _search(
 ) -> np.ndarray:
     if sorter is not None:
         raise CompileError("searchsorted is not supported with a sorter; sort the knots beforehand")
-    knot, size, kind = reader(shadows, knots), knots.shape[-1], kind_of(torch.result_type(knots, values))
+    knot, size, kind = reader(symbolic, knots), knots.shape[-1], kind_of(torch.result_type(knots, values))
 
     def bisect(row: tuple[int, ...], value: Expr) -> Expr:
         low, high = lift(0, I64), lift(size, I64)
@@ -72,9 +74,9 @@ def _search(
             low, high = where(beyond, middle + 1, low), where(beyond, high, middle)
         return low
 
-    return np.array([bisect(at[: knots.ndim - 1], x.to(kind)) for at, x in np.ndenumerate(shadows.read(values))])
+    return np.array([bisect(at[: knots.ndim - 1], x.to(kind)) for at, x in np.ndenumerate(symbolic.read(values))])
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/04_lookups.ipynb #a769a6e2
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/04_lookups.ipynb #1c06edf5
 ZEROS, BORDER, REFLECTION = range(3)
 
 
@@ -94,10 +96,12 @@ def _neighbours(x: Expr, size: int, nearest: bool) -> list[tuple[Expr, Expr, Exp
     return [(inside := (at >= 0) & (at < size), where(inside, at, 0).to(I64), weight) for at, weight in pairs]
 
 
-def _grid_sample(shadows: Shadows, image: Tensor, grid: Tensor, mode: int, padding: int, aligned: bool) -> np.ndarray:
+def _grid_sample(
+    symbolic: SymbolicTensors, image: Tensor, grid: Tensor, mode: int, padding: int, aligned: bool
+) -> np.ndarray:
     if mode > 1:
         raise CompileError("grid_sample is not supported with mode='bicubic'; use 'bilinear'")
-    pixel, points = reader(shadows, image), shadows.read(grid)
+    pixel, points = reader(symbolic, image), symbolic.read(grid)
     found = np.zeros((*image.shape[:2], *grid.shape[1:-1]), dtype=object)
     for number, channel, *at in np.ndindex(found.shape):
         point = zip(points[(number, *at)][::-1], image.shape[2:], strict=True)
@@ -112,5 +116,5 @@ def _grid_sample(shadows: Shadows, image: Tensor, grid: Tensor, mode: int, paddi
 LOOKUPS: dict[str, Callable[..., Any]] = {
     "mm": multiply, "bmm": multiply, "mv": multiply, "addmm": _affine, "addmv": _affine, "baddbmm": _affine,
     "searchsorted": _search, "grid_sampler_2d": _grid_sample, "grid_sampler_3d": _grid_sample,
-    "bucketize": lambda shadows, values, knots, **options: _search(shadows, knots, values, **options),
+    "bucketize": lambda symbolic, values, knots, **options: _search(symbolic, knots, values, **options),
 }  # fmt: skip

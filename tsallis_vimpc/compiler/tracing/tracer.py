@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['WIDE_OPERATIONS', 'compute', 'move', 'move_varying', 'Tracer', 'EscapeGuard', 'trace']
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #171a3a71
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #ffcf7cfa
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -19,10 +19,10 @@ from ..guards.tape import ARRAYS, ESCAPE, Recorder, Run, tensors_in  # noqa: F40
 from tsallis_vimpc.compiler.ir.expressions import (
     ALLOWANCE,
     BOOL,
+    CROSS_SAMPLE,
     I64,
     LOOPS,
     MAX_OPERATIONS,
-    STRANGERS,
     TOO_LARGE,
     CompileError,
     Expr,
@@ -36,9 +36,9 @@ from tsallis_vimpc.compiler.ir.expressions import (
 from ..ir.loops import LONG, Chains, alike, kept
 from .lookups import LOOKUPS, reader
 from .operations import ELEMENTWISE, MOVES, each
-from .symbolic import Shadows, look_up, wrapped
+from .symbolic import SymbolicTensors, look_up, wrapped
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #a4bda484
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #cacd4803
 def _is_narrow(dtype: torch.dtype) -> bool:
     return kind_of(dtype) == I64 and dtype.itemsize < 8
 
@@ -51,9 +51,9 @@ def _overflowed(value: Any, dtype: torch.dtype) -> Expr:
     return ((number - lowest) & all_bits) + lowest
 
 
-def _converted(shadows: Shadows, tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
+def _converted(symbolic: SymbolicTensors, tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
     """The shadow of `tensor`, as an operand of a computation in `dtype`."""
-    values, kind = shadows.read(tensor), kind_of(dtype)
+    values, kind = symbolic.read(tensor), kind_of(dtype)
     if _is_narrow(dtype) and tensor.ndim == 0:  # Like a Python number, it does not widen the computation.
         return each(functools.partial(_overflowed, dtype=dtype), values)
     if tensor.dtype is torch.uint64 and dtype.is_floating_point:
@@ -61,7 +61,7 @@ def _converted(shadows: Shadows, tensor: Tensor, dtype: torch.dtype) -> np.ndarr
     return each(lambda x: x.to(kind), values)
 
 
-def compute(shadows: Shadows, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Tensor) -> Any:
+def compute(symbolic: SymbolicTensors, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Tensor) -> Any:
     """The shadow of the `result` of an entry of `ELEMENTWISE` or `ARRAYS`."""
     dtype = result.dtype
     if name in ("any", "all"):  # Their result for `uint8` is a `uint8`.
@@ -70,27 +70,27 @@ def compute(shadows: Shadows, name: str, args: Sequence[Any], kwargs: dict[str, 
         operands = [a for a in args[: 2 if name in ELEMENTWISE else 1] if a is not None]
         dtype = torch.result_type(operands[0], operands[-1])
     kind = kind_of(dtype)
-    arrays, kwargs = tree_map_only(Tensor, lambda t: _converted(shadows, t, dtype), (list(args), kwargs))
+    arrays, kwargs = tree_map_only(Tensor, lambda t: _converted(symbolic, t, dtype), (list(args), kwargs))
     if name in ARRAYS:
         return ARRAYS[name](*arrays, **kwargs)
     entry, stranger = (
         functools.partial(ELEMENTWISE[name], **tree_map_only(np.ndarray, np.ndarray.item, kwargs)),
-        STRANGERS[kind],
+        CROSS_SAMPLE[kind],
     )
     if _is_narrow(dtype) and name != "pow":
         arrays = [_overflowed(a, dtype) if isinstance(a, int) else a for a in arrays]
     operands = [lift(a, kind) if isinstance(a, int | float) else a for a in arrays]
     return each(lambda *numbers: stranger if stranger in numbers else entry(*numbers), *operands)
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #0e030e13
-def move(shadows: Shadows, op: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> np.ndarray:
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #a34e3cf4
+def move(symbolic: SymbolicTensors, op: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> np.ndarray:
     """The shadow of the result of an entry of `MOVES`."""
     args, table = list(args), [args[2] if name == "constant_pad_nd" and len(args) > 2 else 0]
     if (name.endswith(("put", "impl")) and any(args[3:4])) or "reduce" in kwargs:
         raise CompileError(f"the operation {op} is not supported when it accumulates; use a sum over torch.where")
 
     def tokens(data: Any) -> Any:
-        values = shadows.read(data) if isinstance(data, Tensor) else np.array(data)
+        values = symbolic.read(data) if isinstance(data, Tensor) else np.array(data)
         table.extend(values.flat)
         found = torch.arange(len(table) - values.size, len(table), device="cpu").reshape(values.shape)
         return found if isinstance(data, Tensor) else int(found)
@@ -100,106 +100,106 @@ def move(shadows: Shadows, op: Any, name: str, args: Sequence[Any], kwargs: dict
     moved = op(*(args[:2] if name == "constant_pad_nd" else args), **kwargs)
     return np.array(table, dtype=object)[moved.numpy()]
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #99e41bf5
-def _is_mask(shadows: Shadows, index: Any) -> bool:
-    return isinstance(index, Tensor) and index.dtype is torch.bool and not shadows.constant(index)
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #b0f8189e
+def _is_mask(symbolic: SymbolicTensors, index: Any) -> bool:
+    return isinstance(index, Tensor) and index.dtype is torch.bool and not symbolic.constant(index)
 
 
-def _index(shadows: Shadows, index: Tensor) -> np.ndarray:
-    return each(lambda x: lift(x.args[0], I64) if x.op == "listed" else x, shadows.read(index))
+def _index(symbolic: SymbolicTensors, index: Tensor) -> np.ndarray:
+    return each(lambda x: lift(x.args[0], I64) if x.op == "listed" else x, symbolic.read(index))
 
 
-def _spelled_out(shadows: Shadows, indices: Sequence[Any]) -> list[np.ndarray | None]:
-    """The shadows of `indices`, with one entry for each axis: a mask gives the places that it selects."""
+def _spelled_out(symbolic: SymbolicTensors, indices: Sequence[Any]) -> list[np.ndarray | None]:
+    """The symbolic of `indices`, with one entry for each axis: a mask gives the places that it selects."""
     found: list[np.ndarray | None] = []
     for index in indices:
         if index is not None and index.dtype is torch.bool:
-            places = (np.ones(index.shape) if _is_mask(shadows, index) else index.numpy()).nonzero()
+            places = (np.ones(index.shape) if _is_mask(symbolic, index) else index.numpy()).nonzero()
             found += [each(lift, axis, kind_of(torch.int64)) for axis in places]
         else:
-            found.append(None if index is None else _index(shadows, index))
+            found.append(None if index is None else _index(symbolic, index))
     return found
 
 
-def _assign(shadows: Shadows, args: Sequence[Any]) -> np.ndarray:
+def _assign(symbolic: SymbolicTensors, args: Sequence[Any]) -> np.ndarray:
     """The shadow of `source` after `source[*indices] = values`, where one of `indices` is a mask."""
     source, indices, *rest = args
-    place, *others = (i for i, index in enumerate(indices) if index is not None and not shadows.constant(index))
-    if others or not _is_mask(shadows, mask := indices[place]):
+    place, *others = (i for i, index in enumerate(indices) if index is not None and not symbolic.constant(index))
+    if others or not _is_mask(symbolic, mask := indices[place]):
         raise CompileError("it assigns at an index that varies; use torch.where(torch.arange(n) == index, ...)")
     everywhere = [*indices[:place], torch.ones_like(mask), *indices[place + 1 :]]
-    assigned = move(shadows, torch.ops.aten.index_put, "index_put", [source, everywhere, *rest[:2]], {})
-    after = source.ndim - len(_spelled_out(shadows, indices[: place + 1]))
-    return each(where, shadows.read(mask).reshape(mask.shape + (1,) * after), assigned, shadows.read(source))
+    assigned = move(symbolic, torch.ops.aten.index_put, "index_put", [source, everywhere, *rest[:2]], {})
+    after = source.ndim - len(_spelled_out(symbolic, indices[: place + 1]))
+    return each(where, symbolic.read(mask).reshape(mask.shape + (1,) * after), assigned, symbolic.read(source))
 
 
-def move_varying(shadows: Shadows, name: str, args: Sequence[Any], faults: list[Expr]) -> np.ndarray:
+def move_varying(symbolic: SymbolicTensors, name: str, args: Sequence[Any], faults: list[Expr]) -> np.ndarray:
     """The same for an operation whose indices depend on the state."""
     source = args[0]
     if name == "index":
-        return look_up(shadows, source, _spelled_out(shadows, args[1]), faults)
+        return look_up(symbolic, source, _spelled_out(symbolic, args[1]), faults)
     if name == "index_select":
-        return look_up(shadows, source, [None] * (args[1] % source.ndim) + [_index(shadows, args[2]).ravel()], faults)
+        return look_up(symbolic, source, [None] * (args[1] % source.ndim) + [_index(symbolic, args[2]).ravel()], faults)
     if name == "gather":
-        index = wrapped(shadows.read(args[2]), source.shape[args[1]], faults)
-        element, axis = reader(shadows, source), args[1] % source.ndim
+        index = wrapped(symbolic.read(args[2]), source.shape[args[1]], faults)
+        element, axis = reader(symbolic, source), args[1] % source.ndim
         return np.array([element(*at[:axis], i, *at[axis + 1 :]) for at, i in np.ndenumerate(index)])
     if name == "scatter":
         raise CompileError("it scatters at an index that varies; use torch.where(torch.arange(n) == index, ...)")
-    return _assign(shadows, args)
+    return _assign(symbolic, args)
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #312192b9
-def _listed(shadows: Shadows, mask: Tensor, conditions: list[Expr]) -> np.ndarray:
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #a1903171
+def _listed(symbolic: SymbolicTensors, mask: Tensor, conditions: list[Expr]) -> np.ndarray:
     """The shadow of `mask.nonzero()`."""
     rows = []
-    for place, value in np.ndenumerate(shadows.read(mask)):
+    for place, value in np.ndenumerate(symbolic.read(mask)):
         rows.append([node("listed", I64, int(k), len(conditions)) for k in place])
         conditions.append(value.to(BOOL))
     return np.array(rows, dtype=object)
 
 
-def _conditions(shadows: Shadows, index: Tensor | None, conditions: list[Expr]) -> np.ndarray | None:
+def _conditions(symbolic: SymbolicTensors, index: Tensor | None, conditions: list[Expr]) -> np.ndarray | None:
     """When each place of `index` is really there, if `nonzero` listed them."""
-    if not conditions or index is None or shadows.address(index) is not None:
+    if not conditions or index is None or symbolic.address(index) is not None:
         return None
-    places = shadows.read(index)
+    places = symbolic.read(index)
     return each(lambda x: conditions[x.args[1]], places) if all(x.op == "listed" for x in places.flat) else None
 
 
-def _assign_listed(shadows: Shadows, args: Sequence[Any], present: list[np.ndarray]) -> np.ndarray:
+def _assign_listed(symbolic: SymbolicTensors, args: Sequence[Any], present: list[np.ndarray]) -> np.ndarray:
     """The shadow of `source` after `source[*indices] = values`, for places that are there if all of `present` hold."""
     source, indices, values, *options = args
-    spelled = _spelled_out(shadows, indices)
+    spelled = _spelled_out(symbolic, indices)
     axes = [axis for axis, index in enumerate(spelled) if index is not None]
     fixed = all(x.op == "const" for index in spelled if index is not None for x in index.flat)
-    if any(options[:1]) or not fixed or any(_is_mask(shadows, index) for index in indices):
+    if any(options[:1]) or not fixed or any(_is_mask(symbolic, index) for index in indices):
         raise CompileError("it accumulates or assigns at an index that varies; use torch.where")
     picks = [slice(None) if index is None else each(lambda x: x.args[0], index).astype(int) for index in spelled]
     places = np.arange(source.numel()).reshape(source.shape)[tuple(picks)]
     before = axes[0] if axes[-1] - axes[0] < len(axes) else 0  # index axes that are not adjacent go to the front
     there = functools.reduce(lambda a, b: each(lambda x, y: x if x is y else x & y, a, b), present)
     there = there.reshape(there.shape + (1,) * (source.ndim - len(axes) - before))
-    found = shadows.read(source).flatten()
-    for place, condition, value in np.broadcast(places, there, shadows.read(values)):
+    found = symbolic.read(source).flatten()
+    for place, condition, value in np.broadcast(places, there, symbolic.read(values)):
         found[place] = where(condition, value, found[place])
     return found
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #243861c2
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #a58fb963
 _ANY_ORDER = ("add", "minimum", "maximum", "bitwise_or", "bitwise_and")
 _ASSIGNING = ("index_put", "_index_put_impl")
 WIDE_OPERATIONS = 600_000  # the allowance of operations on long rows, most of which end up in loops
 
 
 def _own(values: np.ndarray) -> list[Expr]:
-    return [value for value in values.flat if value.op != "stranger"]
+    return [value for value in values.flat if value.op != "cross_sample"]
 
 
 class Tracer(Recorder):
-    """While active, mirrors every PyTorch operation on `shadows`."""
+    """While active, mirrors every PyTorch operation on `symbolic`."""
 
-    def __init__(self, shadows: Shadows) -> None:
-        super().__init__(shadows.tape)
-        self.shadows, self.mixed_at = shadows, ""
+    def __init__(self, symbolic: SymbolicTensors) -> None:
+        super().__init__(symbolic.tape)
+        self.symbolic, self.mixed_at = symbolic, ""
         self.lines: dict[Any, str] = {}  # where each mask last selected something, and where `nonzero` was called
         self.faults: list[Expr] = []
         self.conditions: list[Expr] = []  # of the places that `nonzero` listed
@@ -210,7 +210,7 @@ class Tracer(Recorder):
     def stand_in(self, operand: Any, sort: str) -> Any:
         place = len(self.tape.values) - 1
         if sort == "outside" and not operand.is_cpu:
-            self.shadows.address(operand)
+            self.symbolic.address(operand)
         if place in self.tape.live and sort == "number":
             return self.tape.number(place)
         elif place in self.tape.live and sort == "outside":
@@ -218,20 +218,20 @@ class Tracer(Recorder):
         elif sort == "number":
             return operand
         elif sort == "constant" and place not in self.tape.live:
-            self.shadows.write(operand, operand.numpy())
+            self.symbolic.write(operand, operand.numpy())
             return operand
         self.tape.places.setdefault(operand.untyped_storage(), (place, place not in self.tape.live))
         return operand
 
     def take_over(self, whole: Tensor, stand_in: Any) -> None:
         if stand_in is whole:
-            self.shadows.address(whole)
-            self.shadows.scratch[whole.untyped_storage()] = {}
+            self.symbolic.address(whole)
+            self.symbolic.scratch[whole.untyped_storage()] = {}
         else:
-            self.shadows.write(whole, self.shadows.read(stand_in))
+            self.symbolic.write(whole, self.symbolic.read(stand_in))
 
     def guard(self, mask: Tensor, every: bool, flipped: bool) -> None:
-        own = [value.to(BOOL) for value in _own(self.shadows.read(mask))]
+        own = [value.to(BOOL) for value in _own(self.symbolic.read(mask))]
         if not any(value.varying for value in own):
             raise CompileError("it branches on something that all samples share, such as the time; use torch.where")
         self.run.guarded_at = self.run.guarded_at or users_line()
@@ -247,15 +247,15 @@ class Tracer(Recorder):
             for tensor, shadow in zip(outputs, values if isinstance(values, tuple) else [values], strict=False):
                 if _is_narrow(tensor.dtype) and name not in MOVES:
                     shadow = each(functools.partial(_overflowed, dtype=tensor.dtype), shadow)
-                self.shadows.write(tensor, shadow)
+                self.symbolic.write(tensor, shadow)
         finally:
             ALLOWANCE.reset(allowance)
         self._follow_masks(name, args, inputs, outputs, known)
-        if not self.mixed_at and outputs[0].ndim == 0 and not _own(self.shadows.read(outputs[0])):
+        if not self.mixed_at and outputs[0].ndim == 0 and not _own(self.symbolic.read(outputs[0])):
             self.mixed_at = users_line()
 
     def _apply(self, func: Any, name: str, args: list[Any], kwargs: dict[str, Any], result: Tensor) -> Any:
-        shadows = self.shadows
+        symbolic = self.symbolic
         if not result.numel():
             return np.empty(0, dtype=object)
         if not any(tensor.numel() for tensor in tensors_in(args)):  # such as a sum over no obstacles
@@ -263,27 +263,27 @@ class Tracer(Recorder):
         if name == "nonzero":
             self.guard(args[0], False, False)
             self.lines[name] = users_line()
-            return _listed(shadows, args[0], self.conditions)
+            return _listed(symbolic, args[0], self.conditions)
         if name in _ASSIGNING and (present := self._present(args[1])):
-            return _assign_listed(shadows, args, present)
+            return _assign_listed(symbolic, args, present)
         if name in LOOKUPS:
-            return LOOKUPS[name](shadows, *args, **kwargs)
+            return LOOKUPS[name](symbolic, *args, **kwargs)
         if name in _ANY_ORDER and not kwargs and [getattr(a, "dtype", None) for a in args] == [result.dtype] * 2:
-            return each(functools.partial(self.chains.extend, ELEMENTWISE[name]), *map(shadows.read, args))
+            return each(functools.partial(self.chains.extend, ELEMENTWISE[name]), *map(symbolic.read, args))
         if name not in MOVES:
-            return compute(shadows, name, args, kwargs, result)
-        if all(shadows.constant(t) for t in tensors_in([a for i, a in enumerate(args) if i not in MOVES[name]])):
-            return move(shadows, func, name, args, kwargs)
-        return move_varying(shadows, name, args, self.faults)
+            return compute(symbolic, name, args, kwargs, result)
+        if all(symbolic.constant(t) for t in tensors_in([a for i, a in enumerate(args) if i not in MOVES[name]])):
+            return move(symbolic, func, name, args, kwargs)
+        return move_varying(symbolic, name, args, self.faults)
 
     def _present(self, indices: Sequence[Any]) -> list[np.ndarray]:
-        return [found for i in indices if (found := _conditions(self.shadows, i, self.conditions)) is not None]
+        return [found for i in indices if (found := _conditions(self.symbolic, i, self.conditions)) is not None]
 
     def _follow_masks(
         self, name: str, args: list[Any], inputs: list[Tensor], outputs: list[Tensor], known: int
     ) -> None:
         indices = args[1] if name in ("index", *_ASSIGNING) else args[2:3] if name == "index_select" else []
-        masks = {tuple(_own(self.shadows.read(index))) for index in indices if _is_mask(self.shadows, index)}
+        masks = {tuple(_own(self.symbolic.read(index))) for index in indices if _is_mask(self.symbolic, index)}
         masks |= {tuple(_own(present)) for present in self._present(indices)}
         found = masks.union(*(self.selected.get(tensor.untyped_storage(), ()) for tensor in inputs))
         for mask in found if len(self.faults) > known else ():
@@ -300,36 +300,36 @@ class Tracer(Recorder):
 class EscapeGuard(Escapes):
     """While active, refuses to copy the numbers out of a tensor that depends on the samples."""
 
-    def __init__(self, shadows: Shadows) -> None:
-        super().__init__(shadows.tape)
+    def __init__(self, symbolic: SymbolicTensors) -> None:
+        super().__init__(symbolic.tape)
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #65469ca0
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/05_tracer.ipynb #3c70ed18
 def trace(
     name: str,
     function: Callable[..., Tensor],
     inputs: Sequence[tuple[Tensor, Any]],
     shape: tuple[int, ...],
-    shadows: Shadows,
+    symbolic: SymbolicTensors,
 ) -> tuple[np.ndarray, list[Expr]]:
     """The expressions of `shape` that `function` returns for one sample, and the conditions that fail that sample.
 
     Each of `inputs` is an example of one sample's argument, with the expressions that stand for it.
     """
-    run, tracer = Run(name, function, [example for example, _ in inputs], shape), Tracer(shadows)
+    run, tracer = Run(name, function, [example for example, _ in inputs], shape), Tracer(symbolic)
     rehearse(run)
     tracer.allowances[1][0] *= run.batch // 2
-    shadows.made, shadows.scratch = {}, {}
+    symbolic.made, symbolic.scratch = {}, {}
     batch = run.batches()
     for tensor, (example, own) in zip(batch, inputs, strict=True):
-        shadows.write(tensor, STRANGERS[kind_of(example.dtype)])
-        shadows.write(tensor[0], np.array(own, dtype=object))
+        symbolic.write(tensor, CROSS_SAMPLE[kind_of(example.dtype)])
+        symbolic.write(tensor[0], np.array(own, dtype=object))
     try:
         result = perform(run, tracer, batch)
     except CompileError:
         raise
     except Exception as error:
         raise explained(run, error)  # noqa: B904
-    formula, faults = shadows.read(result[0]), [fault for fault in tracer.faults if fault.op != "stranger"]
+    formula, faults = symbolic.read(result[0]), [fault for fault in tracer.faults if fault.op != "cross_sample"]
     if len(_own(formula)) < formula.size:
         advice = "as a sum, mean or norm without `dim` does; name the axis"
         raise CompileError(
@@ -340,7 +340,7 @@ def trace(
         raise CompileError(f"in {name}, it uses `x[mask]` other than to assign to `y[mask]`; use torch.where{line}")
     if formula.size >= 8 and _size(ordered(formula.flat)) > 1000:
         formula = _rolled(formula)
-    shadows.steps += (steps := ordered([*formula.flat, *faults]))
+    symbolic.steps += (steps := ordered([*formula.flat, *faults]))
     if any(step.op == "listed" for step in steps):
         advice = "index with them as they are, or use argmax or torch.where(mask, a, b)"
         raise CompileError(
@@ -348,7 +348,7 @@ def trace(
         )
     if _size(steps) > MAX_OPERATIONS:
         raise CompileError(f"in {name}, {TOO_LARGE}{defined_at(function)}")
-    if shadows.remembers():
+    if symbolic.remembers():
         raise CompileError(
             f"in {name}, it writes to a tensor from outside the function, and a later call reads that; "
             f"make it a part of the state{defined_at(function)}"

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['TROUBLES', 'CompiledModel', 'PhysicsArguments', 'TracedCosts', 'contact_kernel', 'Outcome', 'CompiledRollouts']
 
-# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #53573e3c
+# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #8778c275
 import functools
 import math
 import operator
@@ -29,7 +29,7 @@ from ...compiler.ir.expressions import I64, LANE, LANES, ROW, VECTOR, Expr, kind
 from ...compiler.ir.loops import INDEX
 from ...compiler.ir.machine_code import load
 from ...compiler.ir.statements import Call, Store
-from ...compiler.tracing.symbolic import Shadows
+from ...compiler.tracing.symbolic import SymbolicTensors
 from ...compiler.tracing.tracer import trace
 from ...physics.features import accepted
 from ...physics.stepping import block_layout, write_program
@@ -52,7 +52,7 @@ class CompiledModel:
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledModel, self._arguments, {"mocap": self.mocap}  # an address means nothing in another process
 
-# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #117f3b8d
+# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #2427174c
 class PhysicsArguments(Arguments):
     step = Integer()  # the address of the model's machine code
     settings = Buffer()  # the top speed, and the poses of the mocap bodies
@@ -69,13 +69,13 @@ class TracedCosts(NamedTuple):
     seen: Tensor
     control: Tensor
 
-    def formula(self, name: str, shadows: Shadows, *arguments: list[Expr]) -> Expr:
+    def formula(self, name: str, symbolic: SymbolicTensors, *arguments: list[Expr]) -> Expr:
         kind = kind_of(self.seen.dtype)
         if (function := self.functions.get(name)) is None:
             return lift(0, kind)
         inputs: list[tuple[Tensor, Any]] = list(zip((self.seen, self.control), arguments, strict=False))
         inputs += [(torch.tensor(0, device="cpu"), RolloutArguments.time + ROW)] * self.time_varying
-        value, faults = trace(name, function, inputs, (), shadows)
+        value, faults = trace(name, function, inputs, (), symbolic)
         return (
             where(functools.reduce(operator.or_, faults), math.nan, value.item().to(kind))
             if faults
@@ -83,7 +83,9 @@ class TracedCosts(NamedTuple):
         )
 
 
-def contact_kernel(physics: CompiledModel, costs: TracedCosts, substeps: int, shadows: Shadows) -> RolloutKernel:
+def contact_kernel(
+    physics: CompiledModel, costs: TracedCosts, substeps: int, symbolic: SymbolicTensors
+) -> RolloutKernel:
     """Rolls samples out. A vector's scratch holds its counts of `TROUBLES`, its block, and then its record."""
     rows, kind, head = physics.rows, kind_of(physics.dtype), len(TROUBLES)
     width, record = rows["controls"], head + rows["end"]
@@ -104,8 +106,8 @@ def contact_kernel(physics: CompiledModel, costs: TracedCosts, substeps: int, sh
 
     first, commanded, applied = inputs_of(physics.state_dim, physics.control_dim, physics.dtype)
     seen, (crowded, unsettled, cost) = read(head, width), read(head + rows["crowded"], 3)
-    running, failed = cost + costs.formula("running_cost", shadows, seen, commanded), broken(seen)
-    total = where(failed, math.inf, cost + costs.formula("terminal_cost", shadows, seen))
+    running, failed = cost + costs.formula("running_cost", symbolic, seen, commanded), broken(seen)
+    total = where(failed, math.inf, cost + costs.formula("terminal_cost", symbolic, seen))
     troubles, real = (failed, (crowded > 0) & ~failed, (unsettled > 0) & ~failed), given.count > VECTOR * LANES + LANE
     counts = [count + (trouble & real).to(kind) for count, trouble in zip(read(0, head), troubles, strict=True)]
     note = store(record + where(given.advance.eq(0), 0, ROW * width), seen)
