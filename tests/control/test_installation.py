@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tsallis_vimpc import MuJoCoSystem
 from tsallis_vimpc.control.installation import check_mujoco
 
 ROOT = Path(__file__).parents[2]
@@ -43,7 +44,7 @@ def install(tmp_path, monkeypatch):
 def test_a_faulty_mujoco_gives_the_repair(install, source, versions, fault):
     install(source, **versions)
     with pytest.raises(ImportError, match=f"(?s){fault}.*pip uninstall -y mujoco mujoco-core"):
-        check_mujoco()
+        MuJoCoSystem("<mujoco/>", lambda x, u: x[:, 0])
 
 
 def test_another_failure_is_passed_on(install):

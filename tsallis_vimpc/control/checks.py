@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ArrayLike', 'whole_number', 'real_number', 'one_of', 'as_tensor', 'all_finite', 'per_control', 'returned', 'require']
 
-# %% ../../nbs/2_control/20_checks.ipynb #72702a8d
+# %% ../../nbs/2_control/20_checks.ipynb #50c65116
 import difflib
 import importlib
 import math
@@ -15,6 +15,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+
+from .installation import check_mujoco
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
 
@@ -93,10 +95,12 @@ def returned(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
         return value[:, 0]
     raise ValueError(f"{name} must return shape {shape}, got {tuple(value.shape)}")
 
-# %% ../../nbs/2_control/20_checks.ipynb #3aac1ac5
+# %% ../../nbs/2_control/20_checks.ipynb #d22c6854
 def require(module: str, extra: str) -> ModuleType:
     """Import `module`, or say which extra of this package brings it."""
     try:
+        if module.startswith("mujoco"):
+            check_mujoco()
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(

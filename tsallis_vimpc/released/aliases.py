@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PACKAGE', 'MODULES', 'FOLDERS', 'NAMES', 'install']
 
-# %% ../../nbs/released/01_aliases.ipynb #2061a458
+# %% ../../nbs/released/01_aliases.ipynb #edea48b6
 import importlib
 import pkgutil
 import sys
@@ -46,7 +46,7 @@ MODULES = {
     "engines.compiler.watch.tape": "compiler.guards.tape",
     "engines.expressions": "compiler.ir.expressions",
     "engines.functions": "compiler.ir.functions",
-    "engines.fused": "compiler.fused",
+    "engines.fused": "released.tracing",
     "engines.isaacgym": "engines.isaac.client",
     "engines.isaacgym_scene": "engines.isaac.scene",
     "engines.isaacgym_worker": "engines.isaac.worker",
@@ -68,9 +68,9 @@ MODULES = {
     "engines.rigid.solver": "physics.constraints.solver",
     "engines.rigid.spatial": "physics.dynamics.spatial",
     "engines.rigid.stepping": "physics.stepping",
-    "engines.shadows": "compiler.tracing.symbolic",
+    "engines.shadows": "released.tracing",
     "engines.simulator": "engines.mujoco.rollouts",
-    "engines.tracing": "compiler.tracing.tracer",
+    "engines.tracing": "released.tracing",
     "experiments.commands": "experiments.cli.commands",
     "experiments.report": "experiments.reports.report",
     "experiments.reproduce": "experiments.cli.reproduce",
