@@ -59,7 +59,7 @@ def measure(model) -> dict:
         "Step, µs": f"{1e6 * ours / (64 * 200):.2f}",
         "Times as fast as MuJoCo": f"{theirs / ours:.0f}",
         "Largest error, float64": f"{(a - b).abs().max():.0e}",
-        "Inexact rollouts": f"{(found[0].crowded + found[0].unsettled) / found[0].rollouts:.0%}",
+        "Inexact rollouts": f"{(found[0].overflowed + found[0].unconverged) / found[0].rollouts:.0%}",
     }
 
 

@@ -26,8 +26,8 @@ def report(system, size: dict[str, int], trials: int) -> None:
         f"{system.name}, {'kernel' if system.compiled else 'MuJoCo'}, {system.substeps} sub-steps, "
         f"{size['samples']} samples, {size['steps']} steps, {trials} trials: {statistics.mean(costs):.1f} "
         f"± {statistics.stdev(costs):.1f}; {(time.process_time() - began) / trials:.1f} s a trial; "
-        f"of {system.rollouts:,} rollouts {system.diverged} diverged, {system.crowded} were crowded "
-        f"and {system.unsettled} unsettled; costs {[round(cost, 1) for cost in costs]}",
+        f"of {system.rollouts:,} rollouts {system.diverged} diverged, {system.overflowed} overflowed "
+        f"and {system.unconverged} did not converge; costs {[round(cost, 1) for cost in costs]}",
         flush=True,
     )
 

@@ -4,9 +4,10 @@
 __all__ = ['VIMPC', 'run_episode', 'Episode', 'CVaR', 'Ensemble', 'exp_r', 'log_r', 'RolloutsFailed', 'CompileError', 'Tsallis',
            'MPPI', 'CEM', 'AdaptiveMPPI', 'UnscaledTsallis', 'StochasticSearch', 'FDivergence', 'ChiSquared',
            'Hellinger', 'Policy', 'Gaussian', 'GaussianMixture', 'Stein', 'ColouredNoise', 'SplineNoise', 'System',
-           'TorchSystem', 'MuJoCoSystem', 'run_env', 'system_from_env', 'compare', 'tune', 'animate', 'view', 'Viewer']
+           'TorchSystem', 'MuJoCoSystem', 'add_motors', 'run_env', 'system_from_env', 'compare', 'tune', 'animate',
+           'view', 'Viewer']
 
-# %% ../nbs/public.ipynb #21322632
+# %% ../nbs/public.ipynb #6d6f5fe1
 from importlib.metadata import version as _version
 
 import tsallis_vimpc.released.aliases as _aliases
@@ -31,6 +32,7 @@ from tsallis_vimpc.control.weightings import (
     UnscaledTsallis,
 )
 from .engines.gymnasium import run_env, system_from_env
+from .engines.mujoco.models import add_motors
 from .engines.mujoco.system import MuJoCoSystem
 from .engines.torch_system import TorchSystem
 from .experiments.own import compare, tune
@@ -45,6 +47,6 @@ _all_ = [
     "Tsallis", "MPPI", "CEM", "AdaptiveMPPI", "UnscaledTsallis", "StochasticSearch",
     "FDivergence", "ChiSquared", "Hellinger",
     "Policy", "Gaussian", "GaussianMixture", "Stein", "ColouredNoise", "SplineNoise",
-    "System", "TorchSystem", "MuJoCoSystem", "run_env", "system_from_env",
+    "System", "TorchSystem", "MuJoCoSystem", "add_motors", "run_env", "system_from_env",
     "compare", "tune", "animate", "view", "Viewer",
 ]  # fmt: skip

@@ -11,7 +11,7 @@ import pytest
 import torch
 from gymnasium import wrappers
 
-from tsallis_vimpc import VIMPC, MuJoCoSystem, RolloutsFailed, run_env, run_episode, system_from_env
+from tsallis_vimpc import VIMPC, MuJoCoSystem, RolloutsFailed, add_motors, run_env, run_episode, system_from_env
 from tsallis_vimpc.systems import Franka
 
 SLIDER = """<mujoco><option timestep="0.02" integrator="{integrator}">{flags}</option><worldbody>
@@ -103,9 +103,9 @@ def test_a_colour_is_no_edit_a_mocap_body_moves_and_what_cannot_be_followed_is_r
     assert system.observe([0] * 4)[4] == 3
     with pytest.raises(ValueError, match="read-only"):
         system.model.mesh_vert[0] = 5
-    for name in ("model", "substeps", "engine"):
+    for name, value in {"model": copy.copy(system.model), "substeps": 9, "engine": "warp"}.items():
         with pytest.raises(AttributeError, match="build a new system"):
-            setattr(system, name, getattr(system, name))
+            setattr(system, name, value)
     ball = "<mujoco><worldbody><body><joint name='a'/><geom size='1'/></body></worldbody>"
     ball += "<actuator><motor joint='a'/></actuator></mujoco>"
     system = MuJoCoSystem(ball, position)
@@ -347,3 +347,34 @@ def test_warp_has_mocap_bodies_sites_edits_and_reports_every_overflow(monkeypatc
         with pytest.warns(RuntimeWarning) as caught:
             assert warp.rollout_costs(start, controls).isinf().tolist() == [False, True]
         assert f"overflowed ({flag.name})" in str(caught[0].message)
+
+
+URDF = """<robot name="arm">
+  <link name="base"/>
+  <link name="rod">
+    <inertial><mass value="1"/><inertia ixx="2" iyy="2" izz="2" ixy="0" ixz="0" iyz="0"/></inertial>
+  </link>
+  <joint name="shoulder" type="revolute">
+    <parent link="base"/><child link="rod"/><axis xyz="0 0 1"/><limit lower="-3" upper="3" effort="5" velocity="9"/>
+  </joint>
+</robot>"""
+
+
+def test_a_urdf_gets_its_motors_in_one_line(tmp_path):
+    (path := tmp_path / "arm.urdf").write_text(URDF)
+    with pytest.raises(ValueError, match=r"no actuator.*add_motors\(path\)"):
+        MuJoCoSystem(path, position)
+    for source, limit, torque in ((path, None, 5), (URDF, 2.0, 2)):
+        system = MuJoCoSystem(add_motors(source, limit), position)
+        assert system.control_max.tolist() == [torque] == (-system.control_min).tolist()
+        assert system.step([0, 0], [9])[1] == pytest.approx(torque / 2 * system.dt)
+    assert MuJoCoSystem(add_motors(URDF.replace('effort="5" ', "")), position).control_max.isinf().all()
+    with pytest.raises(ValueError, match="limit must be above 0"):
+        add_motors(path, [1, 2])
+
+
+def test_a_user_sensor_earns_a_warning():
+    spec = add_motors(URDF)
+    spec.add_sensor(name="height", type=mujoco.mjtSensor.mjSENS_USER, dim=1)
+    with pytest.warns(UserWarning, match="'height' is a <user> sensor, and reads 0"):
+        MuJoCoSystem(spec, position, sensors=["height"])

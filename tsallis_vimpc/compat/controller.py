@@ -3,10 +3,12 @@
 # %% auto #0
 __all__ = ['read_bounds', 'weights_of', 'MPPI']
 
-# %% ../../nbs/3_engines/compat/02_controller.ipynb #67fa56ea
+# %% ../../nbs/3_engines/compat/02_controller.ipynb #5949cdf3
+import copy
 import math
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from torch import Tensor
 from .rollouts import Rollouts, SpecificActionSampler, follow, sample_costs
 from ..control.checks import as_tensor, real_number, whole_number
 from ..control.policies.policy import read_covariance
+from ..control.settings import Fixed, Settings, as_given, is_ours, revision
 from ..control.system import System
 from ..control.update import check_size
 from ..control.weightings import FunctionWeighting, RolloutsFailed, Weighting
@@ -42,13 +45,29 @@ def weights_of(costs: Tensor, temperature: float, weighting: Callable[[Tensor], 
         raise RolloutsFailed("Every cost is NaN or infinite. The plan is unchanged. Check the dynamics and the costs.")
     return ((least - costs) / temperature).softmax(-1)
 
-# %% ../../nbs/3_engines/compat/02_controller.ipynb #8aa7bd9b
-class MPPI:
+# %% ../../nbs/3_engines/compat/02_controller.ipynb #4b8ffb3c
+_KEPT_AS = {  # arguments, and attributes of pytorch_mppi, that a command does not read under that name
+    "dynamics": "F", "num_samples": "K", "horizon": "T", "rollout_samples": "M", "U_init": "U",
+    "step_dependent_dynamics": "step_dependency", "kernel": "interpolation_kernel",
+    "noise_dist": "noise_mu and noise_sigma",
+}  # fmt: skip
+
+
+class MPPI(Settings):
     """`pytorch_mppi.MPPI` 0.9, with its arguments, methods and attributes. `weighting` may be `Tsallis` or `CEM`."""
 
     state: Any = None
     info = states = actions = noise = perturbed_action = cost_total = cost_total_non_zero = omega = state
     _factorised: Tensor | None = None  # noise_sigma, as it was then
+    _checked_revision: int | None = None
+    _commanding = False
+
+    _TAKES_ATTRIBUTES = True
+    _SETTINGS = {  # they may be assigned one by one, so the next command checks them
+        **dict.fromkeys(["u_min", "u_max", "u_init", "noise_mu"], as_given),
+        **dict.fromkeys(["nx", "nu", "dtype", "d"], Fixed("build a new controller")),
+        **dict.fromkeys(["device", "num_envs"], Fixed("build a new controller", derived=True)),
+    }
 
     def __init__(
         self,
@@ -96,12 +115,37 @@ class MPPI:
         if self.U.shape[-2] != self.T:
             raise ValueError(f"U_init must have one row for each of the {self.T} steps, got {len(self.U)}")
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "noise_dist" and isinstance(value, torch.distributions.MultivariateNormal):
+            self.noise_mu, self.noise_sigma = value.mean, value.covariance_matrix
+        elif name in _KEPT_AS and is_ours(self):
+            warnings.warn(f"Setting {name} changes nothing: set {_KEPT_AS[name]}.", stacklevel=2)
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_checked_revision": None, "_commanding": False}
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__setstate__(self.__getstate__() | {"_rollouts": copy.copy(self._rollouts)})
+        twin._rollouts.mppi = twin
+        return twin
+
     @torch.no_grad()
     def command(self, state: Any, shift_nominal_trajectory: bool = True, info: Any = None) -> Tensor:
         """The control `[nu]`, or the first `u_per_command` of them, for `state[nx]` or one state for each sample."""
+        if self._commanding:
+            raise RuntimeError("This controller is in the middle of another command. Give each thread one of its own.")
+        try:
+            self._commanding = True
+            return self._command(state, shift_nominal_trajectory, info)
+        finally:
+            self._commanding = False
+
+    def _command(self, state: Any, shift_nominal_trajectory: bool, info: Any) -> Tensor:
+        self._read_settings()
         before = dict(vars(self))
         try:
-            self._read_settings()
             self.state, self.info = self._system.checked("state", state, self.nx, (1, 2)).clone(), info
             self.U = self._system.checked("U", self.U, self.nu, (2 + len(self._environments),))
             if (steps := self.U.shape[-2]) != self.T or steps != self._steps:  # one of them was assigned
@@ -166,7 +210,19 @@ class MPPI:
             extra.register_sample_start_end(start, start + len(chosen))
         return samples
 
+    def _read_vectors(self) -> dict[str, Tensor]:
+        """The settings that have one number for each control, as tensors."""
+        low, high = read_bounds(self._system, "u", self.u_min, self.u_max)
+        given = {"noise_mu": self.noise_mu, "u_init": self.u_init}
+        vectors = {name: self._system.per_control(name, 0.0 if each is None else each) for name, each in given.items()}
+        return vectors | {"u_min": low, "u_max": high}
+
     def _read_settings(self) -> None:
+        if revision(self) != self._checked_revision:
+            self._store(self._differences(self._read_vectors()))
+            self._checked_revision = revision(self)
+        if not isinstance(self.noise_sigma, Tensor):
+            self.noise_sigma = torch.atleast_2d(as_tensor("noise_sigma", self.noise_sigma, self.dtype, self.d))
         if self._factorised is None or not torch.equal(self._factorised, self.noise_sigma):
             sigma = read_covariance(self._system, "noise_sigma", torch.atleast_2d(self.noise_sigma))
             self._root = sigma.diag().sqrt() if sigma.equal(sigma.diag().diag()) else torch.linalg.cholesky(sigma)

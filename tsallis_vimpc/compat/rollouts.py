@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['SpecificActionSampler', 'follow', 'Rollouts', 'sample_costs']
 
-# %% ../../nbs/3_engines/compat/01_rollouts.ipynb #e677827c
+# %% ../../nbs/3_engines/compat/01_rollouts.ipynb #f13cde2f
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ from torch import Tensor
 from ..compiler.ir.expressions import CompileError
 from ..control.checks import as_tensor, returned
 from ..engines.torch_system import TorchSystem
+
+if TYPE_CHECKING:
+    from tsallis_vimpc.compat.controller import MPPI
 
 # %% ../../nbs/3_engines/compat/01_rollouts.ipynb #5583ca74
 class SpecificActionSampler:
@@ -34,8 +37,8 @@ class SpecificActionSampler:
     def register_sample_start_end(self, start_idx: int, end_idx: int) -> None:
         self.start_idx, self.end_idx, self.slice = start_idx, end_idx, slice(start_idx, end_idx)
 
-# %% ../../nbs/3_engines/compat/01_rollouts.ipynb #052e206e
-def follow(mppi: Any, x: Tensor, actions: Tensor, planning: bool, record: bool) -> tuple[list[Tensor], list[Tensor]]:
+# %% ../../nbs/3_engines/compat/01_rollouts.ipynb #96682972
+def follow(mppi: "MPPI", x: Tensor, actions: Tensor, planning: bool, record: bool) -> tuple[list[Tensor], list[Tensor]]:
     """From `x[B or 1, n]` under `actions[B, T, nu]`: each step's states if `record`, and its costs if `planning`."""
     count, states, costs = len(actions), [], []
     x, extra = x.expand(count, -1).clone(), mppi.specific_action_sampler if planning else None
@@ -45,7 +48,8 @@ def follow(mppi: Any, x: Tensor, actions: Tensor, planning: bool, record: bool) 
         if not (isinstance(x, Tensor) and x.ndim == 2 and x.shape[1] >= mppi.nx and x.shape[0] == count):
             x = returned("dynamics", x, (count, mppi.nx))
         if extra is not None:
-            x = extra.specific_dynamics(*(part.unflatten(0, (mppi.M, -1)) for part in (x, before, u)), t).flatten(0, 1)
+            after, before, action = (part.unflatten(0, (mppi.M, -1)) for part in (x, before, u))
+            x = extra.specific_dynamics(after, before, action, t).flatten(0, 1)
         if record:
             states.append(x[:, : mppi.nx].clone())
         if planning:
@@ -67,11 +71,11 @@ class _OneStepLate:
         cost = self.cost(x[:, : self.size].clone(), x[:, self.size : -1].clone()).reshape(-1)
         return torch.where(x[:, -1] != 0, cost, 0.0)
 
-# %% ../../nbs/3_engines/compat/01_rollouts.ipynb #92be058e
+# %% ../../nbs/3_engines/compat/01_rollouts.ipynb #6751928c
 class Rollouts:
     """The rollouts of `mppi`, step by step or in a kernel."""
 
-    def __init__(self, mppi: Any) -> None:
+    def __init__(self, mppi: "MPPI") -> None:
         self.mppi, self.raced = mppi, False
         self.fused: TorchSystem | None = None
         self._settings: tuple[Any, ...] = ()
@@ -128,8 +132,8 @@ def _seconds(function: Callable[..., Any], arguments: tuple[Any, ...]) -> float:
         clock.append(time.perf_counter())
     return min(end - start for start, end in zip(clock, clock[1:], strict=False))
 
-# %% ../../nbs/3_engines/compat/01_rollouts.ipynb #6e521b1a
-def sample_costs(mppi: Any, rollouts: Rollouts, starts: Tensor, samples: Tensor) -> tuple[Tensor, Tensor | None]:
+# %% ../../nbs/3_engines/compat/01_rollouts.ipynb #8a5d1625
+def sample_costs(mppi: "MPPI", rollouts: Rollouts, starts: Tensor, samples: Tensor) -> tuple[Tensor, Tensor | None]:
     """The costs `[K]` of `samples[K, T, nu]` from `starts[K or 1, nx]`, and the states `[M, K, T, nx]` if needed."""
     repeats, actions = mppi.M, (mppi.u_scale * samples).to(samples.dtype)
     if repeats > 1:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SMPPI', 'TimeKernel', 'RBFKernel', 'KMPPI', 'MPPI_Batched']
 
-# %% ../../nbs/3_engines/compat/03_variants.ipynb #56864068
+# %% ../../nbs/3_engines/compat/03_variants.ipynb #b6b27112
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +14,15 @@ from torch import Tensor
 from .controller import MPPI, read_bounds
 from .rollouts import sample_costs
 from ..control.belief import window
-from ..control.checks import real_number, whole_number
+from ..control.checks import whole_number
+from ..control.settings import Fixed, as_given, real
 from ..control.update import check_size
 
-# %% ../../nbs/3_engines/compat/03_variants.ipynb #4520b96f
+# %% ../../nbs/3_engines/compat/03_variants.ipynb #9b2051fa
 class SMPPI(MPPI):
     """`pytorch_mppi.SMPPI`. `action_min` and `action_max` bound the sampled actions."""
+
+    _SETTINGS = {"delta_t": real(), "action_min": as_given, "action_max": as_given}
 
     def __init__(
         self,
@@ -33,11 +36,16 @@ class SMPPI(MPPI):
     ) -> None:
         super().__init__(*args, **kwargs | {"U_init": U_init})
         self.w_action_seq_cost, self.delta_t = w_action_seq_cost, delta_t
-        real_number("delta_t", delta_t)
         self.action_min, self.action_max = read_bounds(self._system, "action", action_min, action_max)
         self.action_sequence, self.U = torch.zeros_like(self.U) if U_init is None else self.U, torch.zeros_like(self.U)
         if self.u_min.isfinite().any() or self.u_max.isfinite().any():
             warnings.warn("As in pytorch_mppi 0.9, u_min and u_max do not limit SMPPI; action_max does.", stacklevel=2)
+
+    def _read_vectors(self) -> dict[str, Tensor]:
+        if "action_max" not in vars(self):  # the base class is still being built
+            return super()._read_vectors()
+        low, high = read_bounds(self._system, "action", self.action_min, self.action_max)
+        return super()._read_vectors() | {"action_min": low, "action_max": high}
 
     def _perturb(self) -> tuple[Tensor, Tensor]:
         rates = self.U + self._sample_noise((self.K, self.T))
@@ -92,7 +100,7 @@ class RBFKernel(TimeKernel):
     def __repr__(self) -> str:
         return f"RBFKernel(sigma={self.sigma})"
 
-# %% ../../nbs/3_engines/compat/03_variants.ipynb #e82c0589
+# %% ../../nbs/3_engines/compat/03_variants.ipynb #3ef93838
 class KMPPI(MPPI):
     """`pytorch_mppi.KMPPI`. There are `num_support_pts` support points, by default one for every two steps."""
 
@@ -129,6 +137,11 @@ class KMPPI(MPPI):
         return controls, across.expand(len(theta), -1, -1)
 
     def _perturb(self) -> tuple[Tensor, Tensor]:
+        if self.num_support_pts != len(self.theta):
+            raise ValueError(
+                f"num_support_pts={self.num_support_pts!r} does not fit theta, which has {len(self.theta)} rows. "
+                "Set both, and call prepare_vmap_interpolation()"
+            )
         points = (self.theta + self._sample_noise((self.K, self.num_support_pts))).clamp(self.u_min, self.u_max)
         self.noise_theta = points - self.theta
         samples = self._with_chosen(self.deparameterize_to_trajectory_batch(points)[0]).clamp(self.u_min, self.u_max)
@@ -157,9 +170,14 @@ class KMPPI(MPPI):
     def get_params(self) -> str:
         return f"{super().get_params()} num_support_pts={self.num_support_pts} kernel={self.interpolation_kernel}"
 
-# %% ../../nbs/3_engines/compat/03_variants.ipynb #dc6ed742
+# %% ../../nbs/3_engines/compat/03_variants.ipynb #6407ce09
 class MPPI_Batched(MPPI):
     """`pytorch_mppi.MPPI_Batched`: `command(states[N, nx])` gives `[N, nu]`, and `U` is `[N, T, nu]`."""
+
+    _SETTINGS = {
+        "N": Fixed("build a new controller"),
+        **dict.fromkeys(["sample_null_action", "specific_action_sampler"], Fixed("use one MPPI for each robot")),
+    }
 
     def __init__(
         self,

@@ -3,11 +3,9 @@
 # %% auto #0
 __all__ = ['EagerRollout', 'check_agreement', 'CheckedRollout', 'TorchSystem']
 
-# %% ../../nbs/3_engines/01_torch_system.ipynb #ea58add2
-import copy
+# %% ../../nbs/3_engines/01_torch_system.ipynb #f50692ec
 import math
 import warnings
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -23,7 +21,9 @@ from ..compiler.ir.kernel import Kernel
 from ..compiler.random import KernelSampler
 from ..control.checks import ArrayLike, returned
 from ..control.sampler import Sampler
+from ..control.settings import Fixed
 from ..control.system import System
+from .compilable import Compilable
 from ..native.shortcut import Shortcut
 
 # %% ../../nbs/3_engines/01_torch_system.ipynb #637b962e
@@ -156,22 +156,19 @@ class CheckedRollout(FusedRollout):
         if self.kernel is None:
             raise CompileError(self._verdicts[kernel])
 
-# %% ../../nbs/3_engines/01_torch_system.ipynb #fff951eb
-_SEPARATE = {
-    "state_dim", "control_dim", "dtype", "device", "bounds", "control_min", "control_max", "noise_std", "rollout_noise",
-    "resting_control", "initial_state", "functions", "_eager", "_engine", "_source",
-}  # fmt: skip
-_COMPILED: dict[int, weakref.WeakSet["TorchSystem"]] = {}  # by the id of the system that they were compiled from
-
-
-class TorchSystem(System):
+# %% ../../nbs/3_engines/01_torch_system.ipynb #e98890b4
+class TorchSystem(Compilable):
     """A system made of batched PyTorch functions.
 
     With `time_varying`, each takes the step number `t[B]` last. The other arguments are those of `System`.
     """
 
     failure_hint = "Check the dynamics and the costs for NaN and infinity, and any index for its range."
-    _source: "TorchSystem"
+    functions: Functions
+    _eager: EagerRollout
+    _engine: EagerRollout | FusedRollout
+
+    _SETTINGS = {"functions": Fixed("assign dynamics, running_cost or terminal_cost", derived=True)}
 
     def __init__(
         self,
@@ -196,20 +193,23 @@ class TorchSystem(System):
             rollout_noise=rollout_noise, initial_state=initial_state, resting_control=resting_control,
             dtype=dtype, device=device,
         )  # fmt: skip
-        self.functions = Functions(dynamics, running_cost, terminal_cost, bool(time_varying))
-        for name, function in zip(Functions._fields, self.functions[: 2 if terminal_cost is None else 3], strict=False):
-            if not callable(function):
-                raise TypeError(f"{name} must be a function, got {function!r}")
-        self._eager = EagerRollout(self, self.functions)
-        self._engine: EagerRollout | FusedRollout = self._eager
+        self._use_functions(Functions(dynamics, running_cost, terminal_cost, time_varying)._asdict())
+        self._show_functions()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name not in _SEPARATE:
-            source = vars(self).get("_source", self)
-            for member in (source, *_COMPILED.get(id(source), ())):
-                if member is not self:
-                    System.__setattr__(member, name, value)
+    def given_functions(self) -> dict[str, Any]:
+        return self._eager.functions._asdict()
+
+    def _use_functions(self, functions: dict[str, Any]) -> None:
+        for name in ("dynamics", "running_cost", "terminal_cost"):
+            if not (callable(functions[name]) or (name == "terminal_cost" and functions[name] is None)):
+                raise TypeError(f"{name} must be a function, got {functions[name]!r}")
+        new = Functions(**functions)._replace(time_varying=bool(functions["time_varying"]))
+        self._run_on(new, compiled=isinstance(vars(self).get("_engine"), FusedRollout))
+
+    def _run_on(self, functions: Functions, compiled: bool) -> None:
+        eager = EagerRollout(self, functions)
+        engine = CheckedRollout(self, functions) if compiled else eager
+        self._store({"functions": functions, "_eager": eager, "_engine": engine})
 
     def _uncompiled(self, error: CompileError) -> EagerRollout:
         message = f"The functions have changed, and run uncompiled for now: {error}."
@@ -259,20 +259,16 @@ class TorchSystem(System):
 
         It follows every later change to what the functions read, and compiles again when it must.
         """
-        fused = copy.copy(self)
+        fused = self._shallow_copy()
         try:
             if self.device.type != "cpu":
                 raise CompileError(f"a kernel runs on the CPU, and this system is on {self.device}")
-            fused._eager = EagerRollout(fused, self.functions)
-            fused._engine = engine = CheckedRollout(fused, self.functions)
+            fused._run_on(self._eager.functions, compiled=True)
+            assert isinstance(engine := fused._engine, FusedRollout)
             engine.adopt(engine.live.current()[0])
         except CompileError as error:
             raise CompileError(
                 f"Cannot compile: {error}. The uncompiled system still works: leave out .compile()."
             ) from error
-        fused._source = source = vars(self).get("_source", self)
-        if id(source) not in _COMPILED:
-            _COMPILED[id(source)] = weakref.WeakSet()
-            weakref.finalize(source, _COMPILED.pop, id(source))
-        _COMPILED[id(source)].add(fused)
+        self._add_form(fused)
         return fused

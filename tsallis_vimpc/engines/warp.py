@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['WarpPhysics']
 
-# %% ../../nbs/3_engines/03_warp.ipynb #232438ee
+# %% ../../nbs/3_engines/03_warp.ipynb #eb939f83
 import copy
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -91,24 +92,35 @@ class _Worlds:
         for field, track in places:
             self.wp.copy(track[step], field)
 
-# %% ../../nbs/3_engines/03_warp.ipynb #10ce0d35
+# %% ../../nbs/3_engines/03_warp.ipynb #0a89230f
 _MOST_ROOM = 1024
+_warp_lock = threading.RLock()  # Warp has one current device and one recording for the whole process
 
 
 class WarpPhysics(Physics):
     """MuJoCo Warp, on the device of the tensors, in single precision."""
 
+    _NOT_COPIED = (*Physics._NOT_COPIED, "_worlds", "_model")
+
     def __init__(self, model: MjModel, substeps: int, sensors: Sequence[str], device: torch.device) -> None:
         super().__init__(model, substeps, sensors, device)
         flags = require("mujoco_warp", "warp").OverflowType
-        self._crowded = int(flags.NEFC | flags.NJMAX_NNZ | flags.BROADPHASE | flags.NARROWPHASE | flags.CCD)
+        self._out_of_room = int(flags.NEFC | flags.NJMAX_NNZ | flags.BROADPHASE | flags.NARROWPHASE | flags.CCD)
         self._blown_up, self.room = int(flags.BADQACC), 16
         self._harmless = int(flags.ITERATIONS | flags.LS_ITERATIONS)  # the model's own limits, as in MuJoCo
         self._harmless |= (
             0 if self.columns else int(flags.CONTACT_MATCH | flags.TACTILE)
         )  # of sensors that nobody reads
+
+    def _attach(self) -> None:
+        super()._attach()
         self._worlds: dict[int, _Worlds] = {}
         self.load()
+
+    def after_fork(self) -> None:
+        global _warp_lock
+        super().after_fork()
+        _warp_lock = threading.RLock()
 
     def load(self) -> None:
         with self._scope():
@@ -117,7 +129,7 @@ class WarpPhysics(Physics):
     @contextmanager
     def _scope(self) -> Iterator[Any]:
         wp = require("warp", "warp")
-        with wp.ScopedLogLevel(wp.LOG_WARNING), wp.ScopedDevice(str(self.device)):
+        with _warp_lock, wp.ScopedLogLevel(wp.LOG_WARNING), wp.ScopedDevice(str(self.device)):
             yield wp
 
     def run(self, starts: Tensor, controls: Tensor, time: float) -> Tensor:
@@ -128,8 +140,8 @@ class WarpPhysics(Physics):
                 self._worlds = kept | {count: _Worlds(self.model, self._model, count, self.room)}
             worlds = self._worlds[count]
             q, v, a, sensed, *frames = worlds.roll(starts.float(), inputs, time, self)
-            flags = wp.to_torch(worlds.data.overflow)
-        if self.room < _MOST_ROOM and (flags & self._crowded).any():
+            flags = wp.to_torch(worlds.data.overflow).clone()
+        if self.room < _MOST_ROOM and (flags & self._out_of_room).any():
             self.room, self._worlds = 2 * self.room, {}
             return self.run(starts, controls, time)
         places = [

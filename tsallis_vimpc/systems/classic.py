@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Pendulum', 'CartPole', 'Bicycle']
 
-# %% ../../nbs/4_systems/10_classic.ipynb #e01cf117
+# %% ../../nbs/4_systems/10_classic.ipynb #9c6fb4c9
 import math
 from collections.abc import Callable
 from types import EllipsisType
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..control.checks import ArrayLike
+from ..control.settings import Fixed
 from ..engines.torch_system import TorchSystem
 
 
@@ -22,6 +23,11 @@ class _Classic(TorchSystem):
     start: tuple[float, ...]
     dynamics: Callable[..., Tensor]
     running_cost: Callable[..., Tensor]
+
+    _SETTINGS = {
+        "limits": Fixed("set control_min and control_max", derived=True),
+        "start": Fixed("set initial_state", derived=True),
+    }
 
     def __init__(
         self,

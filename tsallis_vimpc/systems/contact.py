@@ -3,23 +3,45 @@
 # %% auto #0
 __all__ = ['ContactTask', 'uprightness', 'Locomotion']
 
-# %% ../../nbs/4_systems/05_contact.ipynb #d282213b
+# %% ../../nbs/4_systems/05_contact.ipynb #75cd71d4
 import math
 import os
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..control.checks import ArrayLike, require, whole_number
+from ..control.settings import Fixed, is_ours
 from ..engines.mujoco.system import MuJoCoSystem
 from .bodies import MjSpec
 from .choices import choices
 
-# %% ../../nbs/4_systems/05_contact.ipynb #677868f8
+# %% ../../nbs/4_systems/05_contact.ipynb #c2c91a3e
+_REBUILD = "build a new system inside `with changed_choices(...)`"
+
+
+class _UsedChoices(dict[str, Any]):
+    """The choices that a robot was built with. Changing one now would not change the robot."""
+
+    def _refuse(self, *args: Any, **options: Any) -> NoReturn:
+        raise TypeError(f"The choices of a system cannot be changed: {_REBUILD}")
+
+    __setitem__ = __delitem__ = __ior__ = update = setdefault = pop = popitem = clear = _refuse
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """Written in Python, so that a kernel can follow a cost that calls it."""
+        if name not in self:
+            return default
+        return self[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _UsedChoices, (dict(self),)
+
+
 class ContactTask(MuJoCoSystem):
     """A robot and its cost. The keywords are those of `MuJoCoSystem`, where None stands for the task's own value."""
 
@@ -29,6 +51,14 @@ class ContactTask(MuJoCoSystem):
     paper_noise_std: ClassVar[float]
     sensors: ClassVar[tuple[str, ...]] = ()
     view: ClassVar[tuple[float, float]] = (-90, 0)  # azimuth and elevation of its pictures, in degrees
+    choices: dict[str, Any]
+
+    _SETTINGS = {
+        "choices": Fixed(_REBUILD, derived=True),
+        "paper_dt": Fixed("edit system.model.opt.timestep", derived=True),
+        "paper_noise_std": Fixed("set noise_std", derived=True),
+        **dict.fromkeys(["name", "model_version"], Fixed("write a subclass", derived=True)),
+    }
 
     def __init__(
         self,
@@ -49,7 +79,8 @@ class ContactTask(MuJoCoSystem):
         dtype: torch.dtype = torch.float32,
         device: torch.device | str | None = None,
     ) -> None:
-        mujoco, self.choices = require("mujoco", "mujoco"), choices(self.name)
+        mujoco = require("mujoco", "mujoco")
+        self._store({"choices": choices(self.name)})
         substeps = whole_number("substeps", self.choices["substeps"] if substeps is None else substeps)
         spec = self.build()
         spec.option.timestep = self.paper_dt / substeps
@@ -69,7 +100,9 @@ class ContactTask(MuJoCoSystem):
             control_max=control_max, initial_state=initial_state, resting_control=resting_control,
             dtype=dtype, device=device,
         )  # fmt: skip
-        self.dt = self.paper_dt
+        self._store({"dt": self.paper_dt})
+        if is_ours(self):
+            self._store({"choices": _UsedChoices(self.choices)})
 
     @abstractmethod
     def build(self) -> MjSpec:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['patches', 'Navigation']
 
-# %% ../../nbs/4_systems/01_navigation.ipynb #26b41e86
+# %% ../../nbs/4_systems/01_navigation.ipynb #e3bbf961
 from abc import abstractmethod
 from types import ModuleType
 from typing import Any
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..control.checks import ArrayLike, as_tensor, require
+from ..control.settings import Fixed
 from ..engines.torch_system import TorchSystem
 
 
@@ -19,12 +20,14 @@ def patches() -> ModuleType:
     """Matplotlib's shapes, imported only when something is drawn."""
     return require("matplotlib.patches", "paper")
 
-# %% ../../nbs/4_systems/01_navigation.ipynb #f4f2be83
+# %% ../../nbs/4_systems/01_navigation.ipynb #84b6ffd1
 class Navigation(TorchSystem):
     """A system whose first two states are its position among `obstacles[K, 2]`, on the way to `goal`."""
 
     goal: Tensor
     obstacles: Tensor
+
+    _SETTINGS = {"model_version": Fixed("write a subclass", derived=True)}
 
     @abstractmethod
     def collides(self, x: Tensor) -> Tensor:

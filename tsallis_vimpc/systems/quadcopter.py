@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['GRAVITY', 'CLEARANCE', 'CEILING', 'plant_forest', 'Quadcopter']
 
-# %% ../../nbs/4_systems/03_quadcopter.ipynb #e19b81b2
+# %% ../../nbs/4_systems/03_quadcopter.ipynb #6aff6b4e
 import math
 from collections.abc import Callable
 from types import EllipsisType
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..control.checks import ArrayLike, one_of, whole_number
+from ..control.settings import Fixed
 from .choices import choices
 from .navigation import Navigation, patches
 
@@ -25,7 +26,7 @@ def plant_forest(seed: int, extent: list[float], count: int = 35) -> np.ndarray:
     """The positions `[count, 2]` of poles, uniform over the square that spans `extent` on both axes."""
     return np.random.default_rng(seed).uniform(extent[0], extent[1], (count, 2))
 
-# %% ../../nbs/4_systems/03_quadcopter.ipynb #269ea546
+# %% ../../nbs/4_systems/03_quadcopter.ipynb #48d952c7
 class Quadcopter(Navigation):
     """A rate-controlled quadcopter in a forest. `goal` and `obstacles` may be changed in place.
 
@@ -34,6 +35,8 @@ class Quadcopter(Navigation):
 
     model_version = 2
     dt = 0.015
+
+    _SETTINGS = {"forest_seed": Fixed("set obstacles, or build a new system", derived=True)}
 
     def __init__(
         self,

@@ -86,11 +86,12 @@ class _Worker:
             raise self._error(f"failed:\n{reply['error']}")
         return data
 
-# %% ../../../nbs/3_engines/isaac/03_client.ipynb #dd55603e
+# %% ../../../nbs/3_engines/isaac/03_client.ipynb #80d89a98
 class IsaacGymPhysics(Physics):
     """Isaac Gym's PhysX, in a worker process. It has not been run on Isaac Gym itself."""
 
     timeout = 600.0  # seconds for one reply; the first import of Isaac Gym compiles an extension
+    _NOT_COPIED = (*Physics._NOT_COPIED, "_worker", "_capacity")
 
     def __init__(
         self,
@@ -107,8 +108,17 @@ class IsaacGymPhysics(Physics):
         self.python, self.scene = _interpreter(python), describe(model)
         self._reader = MuJoCoPhysics(model, substeps, sensors, device, threads=1)
         self._driven = (model.actuator_trnid[:, 0] - self.scene["floating"]).tolist()
+
+    def _attach(self) -> None:
+        super()._attach()
         self._worker: _Worker | None = None
         self._capacity = 0
+
+    def after_fork(self) -> None:
+        super().after_fork()
+        if self._worker is not None:
+            self._worker.stop.detach()  # it goes on serving the parent
+        self._worker = None
 
     def load(self) -> None:
         self.scene = describe(self.model)
@@ -132,7 +142,8 @@ class IsaacGymPhysics(Physics):
         count, horizon, _ = controls.shape
         by_joint = controls.new_zeros(count, horizon, len(self.scene["joints"]))
         by_joint[..., self._driven] = controls.clamp(*controls.new_tensor(control_ranges(self.model)))
-        reply = self._ask(torch.cat([to_isaac(self.model, starts), by_joint.flatten(1)], 1))
+        with self.lock:
+            reply = self._ask(torch.cat([to_isaac(self.model, starts), by_joint.flatten(1)], 1))
         states = torch.cat([starts[:, None], from_isaac(self.model, reply.view(count, horizon, -1))], 1)
         if not self.readings:
             return states
@@ -142,6 +153,7 @@ class IsaacGymPhysics(Physics):
         )
 
     def close(self) -> None:
-        if self._worker is not None:
-            self._worker.stop()
-        self._worker = None
+        with self.lock:
+            if self._worker is not None:
+                self._worker.stop()
+            self._worker = None

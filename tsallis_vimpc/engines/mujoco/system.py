@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ENGINES', 'MuJoCoSystem', 'load_model', 'DivergenceWarning', 'SolverWarning']
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #633708b5
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #e6d0a055
 import copy
 import math
 import os
@@ -17,9 +17,10 @@ from torch import Tensor
 from ...compiler.fused import BoundKernel
 from ...compiler.ir.expressions import CompileError
 from ...compiler.random import KernelSampler
-from ...control.checks import ArrayLike, as_tensor, one_of, real_number, whole_number
+from ...control.checks import ArrayLike, as_tensor, one_of, whole_number
 from ...control.sampler import Sampler
-from ...control.system import System
+from ...control.settings import Fixed, real, whole
+from ..compilable import Compilable
 from .command import ContactShortcut
 from .engine import MuJoCoPhysics, Physics
 from tsallis_vimpc.engines.mujoco.models import (
@@ -38,19 +39,19 @@ from tsallis_vimpc.engines.mujoco.rollouts import (  # noqa: F401
     Simulator,
     SolverWarning,
     Tally,
-    relate,
-    relatives,
     step_hint,
 )
 
 _all_ = ["load_model", "DivergenceWarning", "SolverWarning"]
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #916bdc9a
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #16cc48a1
 ENGINES = ("mujoco", "warp", "isaacgym")
 
 
-def _physics(engine: str, threads: int, python: str | os.PathLike[str] | None, *shared: Any) -> Physics:
-    model, substeps, sensors, device = shared
+def _physics(
+    engine: str, model: MjModel, substeps: int, sensors: Sequence[str], device: torch.device, threads: int,
+    python: str | os.PathLike[str] | None,
+) -> Physics:  # fmt: skip
     if engine == "warp":
         from tsallis_vimpc.engines.warp import WarpPhysics
 
@@ -71,15 +72,8 @@ def _exact(name: str, value: ArrayLike, size: int) -> np.ndarray:
 def _counter(name: str) -> Any:
     return property(lambda self: getattr(self._tally, name), lambda self, count: setattr(self._tally, name, count))
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #01a5f60d
-_SEPARATE = {  # what a system and its compiled form do not share
-    "bounds", "control_min", "control_max", "noise_std", "rollout_noise", "resting_control", "initial_state", "threads",
-    "max_speed", "dt", "rollouts", "diverged", "crowded", "unsettled", "_tally", "_simulators", "_edition", "_timestep",
-    "_ranges",
-}  # fmt: skip
-
-
-class MuJoCoSystem(System):
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #ba01f2a2
+class MuJoCoSystem(Compilable):
     """A MuJoCo `model` with `running_cost(x[B, n + s], u[B, m]) -> [B]` and `terminal_cost(x) -> [B]`.
 
     `x` is `(qpos, qvel, act)` followed by the readings of `sensors`, which name sensors, or sites and bodies for their
@@ -91,7 +85,26 @@ class MuJoCoSystem(System):
     list of models, a controller rolls every sample out on each, and the first is the plant.
     """
 
-    rollouts, diverged, crowded, unsettled = map(_counter, ("rollouts", "diverged", "crowded", "unsettled"))
+    rollouts, diverged, overflowed, unconverged = map(_counter, ("rollouts", "diverged", "overflowed", "unconverged"))
+    crowded, unsettled = overflowed, unconverged  # their names in earlier releases
+    engine: str
+    substeps: int
+    dt: float
+    _costs: Costs
+    _simulators: list[Simulator]
+
+    _SETTINGS = {
+        "threads": whole(1, 1024),
+        "max_speed": real(ends="(]"),
+        "model": Fixed("edit system.model in place, or build a new system"),
+        "dt": Fixed("edit system.model.opt.timestep, or build a new system with other substeps", derived=True),
+        **dict.fromkeys(["substeps", "engine"], Fixed("build a new system")),
+        **dict.fromkeys(["sensors", "isaacgym_python"], Fixed("build a new system", derived=True)),
+    }
+    _SEPARATE = Compilable._SEPARATE | {
+        "threads", "max_speed", "dt", "rollouts", "diverged", "overflowed", "unconverged", "crowded", "unsettled",
+        "_tally", "_simulators", "_edition", "_timestep", "_ranges",
+    }  # fmt: skip
 
     def __init__(
         self,
@@ -116,21 +129,26 @@ class MuJoCoSystem(System):
         device: torch.device | str | None = None,
     ) -> None:
         self._costs, self._tally = Costs(running_cost, terminal_cost, time_varying), Tally()
-        self.engine, self.threads = one_of("engine", engine, ENGINES), whole_number("threads", threads, 1, 1024)
-        self.substeps = whole_number("substeps", substeps)
-        self.max_speed = real_number("max_speed", max_speed, ends="(]")
+        self.threads, self.max_speed = threads, max_speed
+        engine, substeps = one_of("engine", engine, ENGINES), whole_number("substeps", substeps)
+        sensors = (sensors,) if isinstance(sensors, str) else tuple(sensors)
+        self._store(
+            {"engine": engine, "substeps": substeps} | ({} if hasattr(self, "sensors") else {"sensors": sensors})
+        )
         device = torch.empty(
             0, device=device or ("cuda" if engine == "warp" and torch.cuda.is_available() else "cpu")
         ).device
-        shared = (self.substeps, [sensors] if isinstance(sensors, str) else sensors, device)
-        engines = [_physics(engine, threads, isaacgym_python, each, *shared) for each in load_models(model)]
+        engines = [
+            _physics(engine, each, substeps, sensors, device, self.threads, isaacgym_python)
+            for each in load_models(model)
+        ]
         if len({tuple(reading.size for reading in each.readings) for each in engines}) > 1:
-            raise ValueError(f"The sensors {list(shared[1])} must have the same sizes in all the models")
-        self._simulators = [Simulator(physics, first=physics is engines[0]) for physics in engines]
+            raise ValueError(f"The sensors {list(sensors)} must have the same sizes in all the models")
+        self._simulators = [Simulator(physics, self._costs, first=physics is engines[0]) for physics in engines]
         self._columns = engines[0].layout()
         start = start_of(self.model, initial_state if isinstance(initial_state, str) else None)
         self._timestep, self._ranges, self._edition = self.model.opt.timestep, control_ranges(self.model), 0
-        self.dt = float(self._timestep * substeps)
+        self._store({"dt": float(self._timestep * substeps)})
         low, high = (
             own if given is None else given for own, given in zip(self._ranges, (control_min, control_max), strict=True)
         )
@@ -143,6 +161,19 @@ class MuJoCoSystem(System):
             resting_control=start.ctrl if resting_control is None else resting_control, dtype=dtype, device=device,
         )  # fmt: skip
         self._posed = isinstance(initial_state, str)
+        self._show_functions()
+
+    def given_functions(self) -> dict[str, Any]:
+        return self._costs.functions | {"time_varying": self._costs.time_varying}
+
+    def _use_functions(self, functions: dict[str, Any]) -> None:
+        costs = Costs(functions["running_cost"], functions["terminal_cost"], functions["time_varying"])
+        self._store({"_costs": costs, "_simulators": [each.with_costs(costs) for each in self._simulators]})
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        twin._tally = copy.copy(self._tally)
+        return twin
 
     @property
     def default_std(self) -> Tensor:
@@ -168,21 +199,33 @@ class MuJoCoSystem(System):
         return [self, *(self._with([other]) for other in self._simulators[1:])]
 
     def _with(self, simulators: list[Simulator]) -> Self:
-        other = copy.copy(self)
+        other = self._shallow_copy()
         other._simulators = simulators
         return other
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("model", "substeps", "engine") and "bounds" in vars(self):
-            raise AttributeError(f"{name} cannot be replaced: build a new system, or edit system.model in place")
-        if name == "threads" and "bounds" in vars(self):
-            value = whole_number("threads", value, 1, 1024)
+    def _changes(self, name: str, value: Any) -> dict[str, Any]:
+        if name == "threads" and "_simulators" in vars(self):
             for physics in (each.physics for each in self._simulators if isinstance(each.physics, MuJoCoPhysics)):
                 physics.threads = value
                 physics.close()
-        super().__setattr__(name, value)
-        for other in relatives(self) if name not in _SEPARATE else ():
-            System.__setattr__(other, name, value)
+        if name == "initial_state" and isinstance(value, str):
+            start = start_of(self.model, value)
+            return {
+                name: self._read_initial_state(start),
+                "resting_control": self._read_resting_control(start.ctrl),
+                "_posed": True,
+            }
+        if name == "initial_state" and value is None:
+            value = state_of(start_of(self.model))
+        if name in ("control_min", "control_max") and value is None:
+            value = control_ranges(self.model)[0 if name == "control_min" else 1]
+        return super()._changes(name, value)
+
+    def _read_initial_state(self, state: Any) -> Tensor:
+        first = super()._read_initial_state(state)
+        if hasattr(state, "mocap_pos"):
+            self._place(mocap_of(state), for_all=True)
+        return first
 
     def index(self, name: str, *, velocity: bool = False) -> slice:
         """The columns of `x` that hold one of the `sensors`, or a joint's position, or its `velocity`."""
@@ -200,34 +243,39 @@ class MuJoCoSystem(System):
         poses, number = self.physics.mocap.copy(), bodies[one_of("mocap body", name, known)]
         poses[number, :3] = _exact("position", position, 3)
         poses[number, 3:] = poses[number, 3:] if quaternion is None else _exact("quaternion", quaternion, 4)
-        self._place(poses)
+        self._place(poses, for_all=True)
 
-    def _place(self, poses: np.ndarray) -> None:
+    def _place(self, poses: np.ndarray, for_all: bool) -> None:
         lengths = np.linalg.norm(poses[:, 3:], axis=1, keepdims=True)
         if poses.shape != self.physics.mocap.shape or not (np.isfinite(poses).all() and lengths.all()):
             raise ValueError(
                 f"Expected finite poses, with quaternions that are not 0, for {self.model.nmocap} mocap bodies"
             )
-        for each in self._simulators:
-            each.physics.mocap = np.hstack([poses[:, :3], poses[:, 3:] / lengths])
+        poses = np.hstack([poses[:, :3], poses[:, 3:] / lengths])
+        for kept in (each.physics.poses for each in self._simulators):
+            (kept.set_for_all if for_all else kept.set_for_thread)(poses)
 
     def checked(self, name: str, value: Any, width: int, ranks: tuple[int, ...] = (1,)) -> Tensor:
         """As for any system. An `MjData` gives its state, and its mocap poses hold from then on."""
         if not hasattr(value, "mocap_pos"):
             return super().checked(name, value, width, ranks)
         state = super().checked(name, state_of(value), width, ranks)
-        self._place(mocap_of(value))
+        self._place(mocap_of(value), for_all=False)
         return state
 
     def _refresh(self) -> None:
         """Follow edits of the model. Its time step sets `dt`, and its control ranges the bounds that came from them."""
         self.physics.refresh()
         if self._simulators[0].first and self._edition != self.physics.edition:
-            ranges, old = (self.bounds.new_tensor(each) for each in (control_ranges(self.model), self._ranges))
-            self.bounds = torch.where(self.bounds == old, ranges, self.bounds)
-            self.dt *= self.model.opt.timestep / self._timestep
-            self._timestep, self._ranges = self.model.opt.timestep, control_ranges(self.model)
-            self._edition = self.physics.edition
+            with self.physics.lock:
+                self._follow_model()
+
+    def _follow_model(self) -> None:
+        ranges, old = (self.bounds.new_tensor(each) for each in (control_ranges(self.model), self._ranges))
+        self.bounds = torch.where(self.bounds == old, ranges, self.bounds)
+        self._store({"dt": self.dt * (self.model.opt.timestep / self._timestep)})
+        self._timestep, self._ranges = self.model.opt.timestep, control_ranges(self.model)
+        self._edition = self.physics.edition
 
     @property
     def failure_hint(self) -> str:  # type: ignore[override]
@@ -242,18 +290,18 @@ class MuJoCoSystem(System):
         This one stays uncompiled. The two share their model and their mocap bodies.
 
         A sample has `slots` rows for contacts between two links (four for one with friction), and the solver has
-        `passes`. `crowded` and `unsettled` count the rollouts for which those were too few.
+        `passes`. `overflowed` and `unconverged` count the rollouts for which those were too few.
         """
         slots, passes = whole_number("slots", slots, 1, 256), whole_number("passes", passes, 1, 1000)
         if self.engine != "mujoco" or self.device.type != "cpu":
             where = f"a kernel takes the place of MuJoCo on the CPU, not of {self.engine} on {self.device}"
             raise CompileError(f"Cannot compile: {where}. The uncompiled system still works: leave out .compile().")
         self._refresh()
-        fused = self._with([Simulator(each.physics, each.first) for each in self._simulators])
+        fused = self._with([Simulator(each.physics, self._costs, each.first) for each in self._simulators])
         fused._tally = Tally()
         for each in fused._simulators:
             each.compile(fused, slots, passes)
-        relate(self, fused)
+        self._add_form(fused)
         return fused
 
     @property
@@ -261,10 +309,16 @@ class MuJoCoSystem(System):
         """Whether the rollouts run in a kernel."""
         return self._simulators[0].kernel is not None
 
+    @property
+    def compile_options(self) -> dict[str, int] | None:
+        """The arguments with which this system was compiled, or None if it was not."""
+        kernel = self._simulators[0].kernel
+        return None if kernel is None else {"slots": kernel.physics.slots, "passes": kernel.physics.passes}
+
     def as_plant(self) -> Self:
         if not self.compiled:
             return self
-        plant = self._with([Simulator(self.physics, first=True)])
+        plant = self._with([Simulator(self.physics, self._costs, first=True)])
         plant._tally = copy.copy(self._tally)
         return plant
 
@@ -282,7 +336,7 @@ class MuJoCoSystem(System):
 
     def _observe(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> tuple[Tensor, Tensor]:
         self._refresh()
-        return self._simulators[0].run(self, starts, controls, noise, time, record=True)
+        return self._simulators[0].run(self, self._tally, starts, controls, noise, time, record=True)
 
     def simulate(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> tuple[Tensor, Tensor]:
         seen, failed = self._observe(starts, controls, noise, time)
@@ -292,7 +346,7 @@ class MuJoCoSystem(System):
 
     def total_costs(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
         self._refresh()
-        return self._simulators[0].run(self, starts, controls, noise, time, record=False)[0]
+        return self._simulators[0].run(self, self._tally, starts, controls, noise, time, record=False)[0]
 
     def observe(self, states: ArrayLike, time: int = 0) -> Tensor:
         """`states[n]` or `[N, n]`, each followed by its sensor readings: what the costs see."""
