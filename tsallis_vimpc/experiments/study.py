@@ -4,7 +4,7 @@
 __all__ = ['EXPERIMENTS', 'PUBLISHED', 'SEARCHED', 'SWEEPS', 'Cell', 'perturbed', 'list_screens', 'map_specs', 'Plan',
            'stored_trials', 'Study']
 
-# %% ../../nbs/5_experiments/08_study.ipynb #3794e75e
+# %% ../../nbs/5_experiments/08_study.ipynb #bda92676
 import tempfile
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from statistics import median
 from typing import Any
 
 from ..control.checks import one_of
+from .own import OwnSpec, Parcel
 from .published import PAPER, POLICIES, PROTOCOL, READINGS, SYSTEMS, WEIGHTINGS, project_root
 from .runner import Workers, run_trials
 from .settings import Settings, departures
@@ -161,14 +162,20 @@ class Plan:
         source = " and ".join(sorted({self.store.source(trial) for trial in trials}))
         return replace(cell, trials=trials, source=source or "missing")
 
-# %% ../../nbs/5_experiments/08_study.ipynb #0c33a735
+# %% ../../nbs/5_experiments/08_study.ipynb #1129f40f
+def _parse_any_trial(content: dict[str, Any]) -> Trial:
+    record = content["spec"]
+    spec = OwnSpec(Parcel(None), **record) if "fingerprint" in record else Spec(**record)
+    return parse_trial(content, spec, content["seed"])
+
+
 def stored_trials(out: str | Path) -> list[Trial]:
-    """Every trial under `out/data`, whichever release or settings made it."""
-    if not (folder := Path(out).expanduser() / "data" / "trials").is_dir():
-        raise FileNotFoundError(f"There are no trials in {out}: {folder} is not a folder.")
-    paths = sorted(folder.glob("*/*/*.json.gz"))
-    found = (read_json(path, lambda file: parse_trial(file, Spec(**file["spec"]), file["seed"])) for path in paths)
-    return [trial for trial in found if trial]
+    """Every trial that the command line or `compare` has stored under `out`, whichever release or settings made it."""
+    folders = [Path(out).expanduser() / place for place in ("data/trials", "trials")]
+    if not any(folder.is_dir() for folder in folders):
+        raise FileNotFoundError(f"There are no trials in {out}: neither {folders[0]} nor {folders[1]} is a folder.")
+    paths = sorted(path for folder in folders for path in folder.glob("*/*/*.json.gz"))
+    return [trial for path in paths if (trial := read_json(path, _parse_any_trial))]
 
 # %% ../../nbs/5_experiments/08_study.ipynb #184d3ba0
 class Study(Plan):
