@@ -11,7 +11,7 @@ import torch
 
 import tsallis_vimpc as tv
 from tsallis_vimpc import CEM, MPPI, VIMPC, Gaussian, GaussianMixture, Stein, TorchSystem, Tsallis, run_episode
-from tsallis_vimpc.control.actuator import on_the_way
+from tsallis_vimpc.control.actuator import Sent, on_the_way
 from tsallis_vimpc.control.risk import Ensemble
 
 RELEASED = Path(__file__).parents[1] / "released"
@@ -77,7 +77,7 @@ def test_a_limit_set_later_is_measured_from_the_last_command():
 def test_a_delayed_plant_settles_as_it_would_without_delay(path, policy, max_change):
     system = path(mass())
     prompt, late = (VIMPC(system, None, policy(), horizon=15, delay=delay, max_change=max_change) for delay in (0, 5))
-    prompt._shortcut = None  # a delayed controller takes the Python loop, which rounds in its own way
+    prompt._native = None  # a delayed controller takes the Python loop, which rounds in its own way
     expected = run_episode(prompt, 40, initial_state=[1.0, 0.0]).states
     states, queue = [torch.tensor([1.0, 0.0])], [torch.zeros(1)] * 5
     for _ in range(45):
@@ -105,7 +105,7 @@ def test_commands_on_the_way_against_a_fine_grid():
     history = tuple(zip(times, torch.tensor(controls)[:, None], strict=True))
     grid = 6.3 - 7 + (np.arange(70_000) + 0.5) / 10_000
     held = controls[(np.searchsorted(times, grid) - 1).clip(0)]
-    np.testing.assert_allclose(on_the_way(history, 6.3, 7)[:, 0], held.reshape(7, -1).mean(1), atol=1e-3)
+    np.testing.assert_allclose(on_the_way(Sent.of(history), 6.3, 7)[:, 0], held.reshape(7, -1).mean(1), atol=1e-3)
 
 
 @policies

@@ -4,7 +4,7 @@
 __all__ = ['ROTATIONS', 'ROWS_PER_STEP', 'threefry', 'xoshiro', 'uniform', 'normals', 'RandomArguments', 'normals_kernel',
            'uniforms_kernel', 'AverageArguments', 'weighted_sum_kernel', 'KernelSampler']
 
-# %% ../../nbs/9_internals/1_compiler/4_random.ipynb #ddca2a47
+# %% ../../nbs/9_internals/1_compiler/4_random.ipynb #0ec764d7
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -18,6 +18,7 @@ from .ir.functions import bits, log_normal, series, sqrt
 from .ir.kernel import Kernel, KernelArguments
 from .ir.memory import BlockPool, samples_last, working_space
 from .ir.statements import Store
+from ..control.primitives import primitive
 from ..control.sampler import Sampler
 
 # %% ../../nbs/9_internals/1_compiler/4_random.ipynb #f6d479cb
@@ -148,7 +149,7 @@ def weighted_sum_kernel(dtype: torch.dtype, sets: int) -> Kernel:
     }
     return Kernel(step, begin, end, block=4, needs={each: count * dtype.itemsize for each, count in numbers.items()})
 
-# %% ../../nbs/9_internals/1_compiler/4_random.ipynb #2ccb8239
+# %% ../../nbs/9_internals/1_compiler/4_random.ipynb #1b4b8f8e
 class KernelSampler(Sampler):
     """The sampler of CPU systems, whose random numbers and averages come from kernels."""
 
@@ -169,19 +170,19 @@ class KernelSampler(Sampler):
         kernel.run(RandomArguments(rows=steps, vectors=vectors, pitch=pitch, key=key, **buffers))
         return block.as_strided((count, horizon, width), (1, width * pitch, pitch)).unflatten(0, streams.shape)
 
+    @primitive
     def normal_from(self, key: int, streams: Tensor, horizon: int, std: Tensor) -> Tensor:
         return self._fill(normals_kernel(self.dtype, len(std)), key, streams, horizon, std)
 
     def normal(self, key: int, count: int, horizon: int, std: Tensor) -> Tensor:
         return self.normal_from(key, torch.arange(count, device="cpu"), horizon, std)
 
+    @primitive
     def uniform(self, key: int, count: int, horizon: int) -> Tensor:
         streams, unused = torch.arange(count, device="cpu"), torch.ones(1, device="cpu")
         return self._fill(uniforms_kernel(self.dtype), key, streams, horizon, unused)[..., 0]
 
-    def choose(self, key: int, shares: Tensor, count: int, horizon: int) -> Tensor:
-        return (self.uniform(key, count, horizon)[..., None] > shares.cumsum(0)[:-1]).sum(-1, dtype=torch.int32)
-
+    @primitive
     def average(self, weights: Tensor, samples: Tensor) -> Tensor:
         count, horizon, width = samples.shape
         if weights.shape[-1] != count:

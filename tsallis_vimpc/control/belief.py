@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['window', 'Belief']
 
-# %% ../../nbs/2_control/04_belief.ipynb #20d7f284
+# %% ../../nbs/2_control/04_belief.ipynb #eb7bdd65
 import functools
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -21,13 +22,47 @@ def window(values: Tensor, start: int, length: int) -> Tensor:
 def _steps(start: int, length: int, last: int, device: torch.device) -> Tensor:
     return torch.arange(start, start + length, device=device).clamp(max=last)
 
-# %% ../../nbs/2_control/04_belief.ipynb #164d106e
-class Belief(NamedTuple):
-    """A policy's parameters: `means[L, T, m]`, `shares[L]`, and `spreads[L, T, m, m]` or None for the identity."""
-
+# %% ../../nbs/2_control/04_belief.ipynb #dcab0c62
+class _Parts(NamedTuple):
     means: Tensor
     shares: Tensor
     spreads: Tensor | None = None
+
+
+class Belief(_Parts):
+    """A policy's `means[L, T, m]`, `shares[L]`, `spreads[L, T, m, m]` or None for the identity, and its `state`."""
+
+    state: Mapping[str, Tensor] = {}
+
+    def __new__(
+        cls, means: Tensor, shares: Tensor, spreads: Tensor | None = None, state: Mapping[str, Tensor] | None = None
+    ) -> Self:
+        belief = super().__new__(cls, means, shares, spreads)
+        belief.state = dict(state or {})
+        return belief
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        parts: dict[str, Any] = self._asdict() | {"state": self.state}
+        return type(self)(**parts | changes)
+
+    def with_state(self, **state: Tensor) -> Self:
+        """This belief, with new values for these entries of its state."""
+        return self._replace(state={**self.state, **state})
+
+    def with_state_of(self, other: "Belief") -> Self:
+        """This belief, with the entries of the `other`'s state that it lacks."""
+        return self._replace(state={**other.state, **self.state}) if other.state else self
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All its tensors by name."""
+        parts = {name: part for name, part in self._asdict().items() if part is not None}
+        return parts | {f"state.{name}": value for name, value in self.state.items()}
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+        """The inverse of `tensors`."""
+        state = {name.removeprefix("state."): value for name, value in tensors.items() if name.startswith("state.")}
+        return cls(tensors["means"], tensors["shares"], tensors.get("spreads"), state)
 
     @property
     def best(self) -> int:
@@ -39,12 +74,12 @@ class Belief(NamedTuple):
         """That plan, `[T, m]`. If the belief has a first axis for several robots, so has the plan."""
         if self.means.ndim == 4:
             return self.means[torch.arange(len(self.means), device=self.means.device), self.shares.argmax(1)]
-        return torch.select(self.means, 0, self.best)
+        return self.means[0] if len(self.means) == 1 else self.means[self.shares.argmax()]
 
     def moved(self, size: float, start: "Belief", end: "Belief") -> "Belief":
-        """This belief plus `size` times the way from `start` to `end`."""
+        """This belief plus `size` times the way from `start` to `end`, with the state of `end`."""
         means = self.means + size * (end.means - start.means)
         shares = self.shares + size * (end.shares - start.shares)
         if self.spreads is None or start.spreads is None or end.spreads is None:
-            return Belief(means, shares)
-        return Belief(means, shares, self.spreads + size * (end.spreads - start.spreads))
+            return Belief(means, shares, None, end.state)
+        return Belief(means, shares, self.spreads + size * (end.spreads - start.spreads), end.state)

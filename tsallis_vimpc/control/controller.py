@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['VIMPC']
 
-# %% ../../nbs/2_control/09_controller.ipynb #f60cf781
+# %% ../../nbs/2_control/09_controller.ipynb #0053ea65
 import difflib
+import functools
 import os
 import threading
 import warnings
@@ -16,13 +17,14 @@ import torch
 from torch import Tensor
 
 from .actuator import Actuator, read_actuator, read_time
-from .checkpoint import Progress, read_robots, write_checkpoint
+from .checkpoint import ControllerState, read_robots, write_checkpoint
 from .checks import ArrayLike, whole_number
-from .environments import apart, for_each, robot_seed, take_turns, together
+from .command import Algorithm, CommandLog, CommandResult, FastCommand, update_key
+from .environments import apart, for_each, robot_seed, run_command, together
 from .policies.gaussian import Gaussian
 from .policies.policy import Policy
 from .risk import Risk, read_risk
-from .sampler import CONTROLLER, MAX_SEED, fold
+from .sampler import MAX_SEED
 from tsallis_vimpc.control.settings import (
     Fixed,
     Settings,
@@ -34,11 +36,10 @@ from tsallis_vimpc.control.settings import (
     whole,
 )
 from .system import System
-from .turn import Result, Seen
 from .update import Batch, Diagnostics, check_size, check_updates
 from .weightings import FunctionWeighting, RolloutsFailed, Tsallis, Weighting
 
-# %% ../../nbs/2_control/09_controller.ipynb #28b7080c
+# %% ../../nbs/2_control/09_controller.ipynb #9c17dcd8
 def _read_system(name: str, system: Any) -> System:
     if not isinstance(system, System):
         raise TypeError(f"system must be like TorchSystem(dynamics, running_cost, ...), got {system!r}")
@@ -69,10 +70,6 @@ class _Origin(NamedTuple):
         return cls(policy.first_plan[0], (policy.size, policy.adapt_covariance, correlation))
 
 
-def _first_key(seed: int) -> int:
-    return fold(fold(seed, CONTROLLER), 0)
-
-
 def _report_failure(updates: list[Diagnostics], system: System) -> None:
     if torch.stack([update.failed for update in updates]).any(0).all():
         raise RolloutsFailed(f"Every cost is NaN or infinite. The plan is unchanged. {system.failure_hint}")
@@ -81,7 +78,7 @@ def _report_failure(updates: list[Diagnostics], system: System) -> None:
     )
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-# %% ../../nbs/2_control/09_controller.ipynb #54fcb66a
+# %% ../../nbs/2_control/09_controller.ipynb #ec14105f
 class VIMPC(Settings):
     """Sampling-based MPC from a `system`, a `weighting` and a `policy`.
 
@@ -92,8 +89,7 @@ class VIMPC(Settings):
     """
 
     _actuator: Actuator | None = None
-    _shortcut: Any = None
-    _done: Result  # of the last command
+    _done: CommandResult  # of the last command
     _origin: _Origin
     _commanding = False
     environments: int | None = None
@@ -158,27 +154,38 @@ class VIMPC(Settings):
             finally:
                 attributes["_commanding"] = False
             if done.failed:
-                _report_failure(done.seen.updates, self.system)
+                _report_failure(done.updates, self.system)
             attributes["_done"] = done
+        assert done.control is not None
         return done.control
 
-    def _command(self, state: ArrayLike, time: float | None, proposals: ArrayLike | None) -> Result:
-        revision(self)
-        before, done = self._done, None
+    def _command(self, state: ArrayLike, time: float | None, proposals: ArrayLike | None) -> CommandResult:
+        now, before, algorithm = revision(self), self._done, self._algorithm()
         time = before.time + 1 if time is None else read_time(time)
         updates = self.iterations if before.begun else max(self.iterations, self.warmup)
-        if self._shortcut and proposals is None:
-            done = self._shortcut.command(self, state, time, updates)
-        return done or take_turns(self, self._actuator, before.progress, state, time, updates, proposals)
+        if self._native is not None:
+            done = self._native.run(algorithm, now, self.environments, before, state, time, updates, proposals)
+            if done is not None:
+                return done
+        return run_command(algorithm, self.environments, before.state, state, time, updates, proposals)
+
+    def _algorithm(self) -> Algorithm:
+        return Algorithm(
+            self.system, self.weighting, self.policy, self.risk, self.samples, self.state_samples, self._actuator
+        )
+
+    @functools.cached_property
+    def _native(self) -> FastCommand | None:
+        return self.system.make_native_command()
 
     @property
-    def _progress(self) -> Progress:
+    def _progress(self) -> ControllerState:
         revision(self)
-        return self._done.progress
+        return self._done.state
 
     @_progress.setter
-    def _progress(self, progress: Progress) -> None:
-        self._done = Result(None, progress, self._done.seen, False)
+    def _progress(self, progress: ControllerState) -> None:
+        self._done = CommandResult(None, progress, self._done.log)
 
     def __setattr__(self, name: str, value: Any) -> None:
         with vars(self).get("_lock") or nullcontext():
@@ -195,7 +202,11 @@ class VIMPC(Settings):
             warn_of_unknown(self, name, near)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name not in ("_lock", "_commanding")}
+        return {
+            name: value
+            for name, value in super().__getstate__().items()
+            if name not in ("_lock", "_commanding", "_native")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_origin" not in state:  # an earlier release pickled it
@@ -224,9 +235,8 @@ class VIMPC(Settings):
             revision(system)
             derived["policy"] = policy = new["policy"].bind(system, horizon)
             derived |= self._handed_over(policy) if changes else {"_origin": _Origin.of(policy)}
-        if not (changes and changes.keys() <= {"weighting", "iterations", "warmup"}):  # it reads those at every call
-            simple = derived["_actuator"] is None and new["state_samples"] == 1
-            derived["_shortcut"] = system.make_shortcut() if simple else None
+        if "system" in changes:
+            derived["_native"] = system.make_native_command()
         return changes | derived
 
     def _check_sizes(self, settings: dict[str, Any], horizon: int) -> None:
@@ -242,12 +252,12 @@ class VIMPC(Settings):
     def _handed_over(self, policy: Policy) -> dict[str, Any]:
         """The controller's state, with beliefs that fit `policy`."""
         parts = []
-        for part in apart(self._done.progress, self.environments):
-            key = _first_key(part.seed)
+        for part in apart(self._done.state, self.environments):
+            key = update_key(part.seed, 0)
             untouched = not part.updates and part.belief.plan.equal(self._origin.first_plan)
             belief = policy.start(key) if untouched else policy.inherit(part.belief, key)
             parts.append(part.believing(belief, policy.system))
-        done = Result(None, together(parts, self.environments), Seen(self.updates, None, 0), False)
+        done = CommandResult(None, together(parts, self.environments), CommandLog(self.updates, None, 0))
         return {"_done": done, "_origin": _Origin.of(policy)}
 
     def reset(self, seed: int | None = None) -> None:
@@ -257,10 +267,10 @@ class VIMPC(Settings):
             self.policy.follow_system()
             revision(self)
             seeds = (robot_seed(seed, robot) for robot in range(self.environments or 1))
-            self._enter([Progress(self.policy.start(_first_key(own)), own) for own in seeds])
+            self._enter([ControllerState(self.policy.start(update_key(own, 0)), own) for own in seeds])
 
-    def _enter(self, parts: list[Progress]) -> None:
-        self._done = Result(None, together(parts, self.environments), Seen([], None, 0), False)
+    def _enter(self, parts: list[ControllerState]) -> None:
+        self._done = CommandResult(None, together(parts, self.environments), CommandLog([], None, 0))
 
     @property
     def plan(self) -> Tensor:
@@ -321,14 +331,14 @@ class VIMPC(Settings):
     @property
     def updates(self) -> list[Diagnostics]:
         """The diagnostics of each update of the last command."""
-        return self._done.seen.updates
+        return self._done.updates
 
     @property
     def last(self) -> Batch:
         """The samples of the last update, with their costs and weights."""
-        if self._done.seen.last is None:
+        if self._done.log.last is None:
             raise RuntimeError("There is no update to look at yet: call command(state) first")
-        return self._done.seen.last
+        return self._done.log.last
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -352,5 +362,5 @@ class VIMPC(Settings):
 
     def _trajectories(self, controls: Tensor) -> Tensor:
         starts = self.last.starts[..., :1, :].expand(*controls.shape[:-2], -1).flatten(0, -2)
-        paths = self.system.simulate(starts, controls.flatten(0, -3), None, self._done.seen.step)[0]
+        paths = self.system.simulate(starts, controls.flatten(0, -3), None, self._done.log.step)[0]
         return paths.unflatten(0, controls.shape[:-2])

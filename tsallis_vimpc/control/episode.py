@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Episode', 'plant_noise', 'run_episode']
 
-# %% ../../nbs/2_control/10_episode.ipynb #a057ffe3
+# %% ../../nbs/2_control/10_episode.ipynb #801d8f0d
 import copy
 from dataclasses import dataclass
 from typing import Any
@@ -38,9 +38,7 @@ class Episode:
 
     def controller(self) -> VIMPC | None:
         """A copy of the controller as the episode began, which repeats it. A pickled or hand-built episode has none."""
-        if twin := copy.copy(vars(self).get("_controller")):
-            twin.samples = twin.samples  # so that it has working memory of its own
-        return twin
+        return copy.copy(vars(self).get("_controller"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_controller"}
@@ -53,7 +51,7 @@ def plant_noise(system: System, steps: int, seed: int) -> Tensor:
         torch.from_numpy(generator.standard_normal((steps, system.control_dim))).to(system.noise_std) * system.noise_std
     )
 
-# %% ../../nbs/2_control/10_episode.ipynb #1402bc5c
+# %% ../../nbs/2_control/10_episode.ipynb #d138e74c
 def run_episode(
     mpc: VIMPC,
     steps: int,
@@ -80,7 +78,6 @@ def run_episode(
     controls, costs, failed = [], [], []
     mpc.reset()
     untouched = copy.copy(mpc)
-    vars(untouched).update(_shortcut=None)
     for time in range(steps):
         controls.append(mpc.command(states[-1]).to(noise))
         failed += [update.failed_share for update in mpc.updates]

@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['Risk', 'CVaR', 'read_risk', 'summarise', 'weigh', 'Ensemble']
 
-# %% ../../nbs/2_control/07_risk.ipynb #ec82f8bb
+# %% ../../nbs/2_control/07_risk.ipynb #34cc8e54
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ from .checks import one_of, returned
 from .sampler import Sampler
 from .settings import Settings, real
 from .system import System
+
+if TYPE_CHECKING:
+    from tsallis_vimpc.control.command import FastCommand
 
 Risk: TypeAlias = str | Callable[[Tensor], Tensor]
 
@@ -54,7 +57,7 @@ def weigh(costs: Tensor, weighting: Callable[[Tensor], Tensor], risk: Risk) -> t
         return summary, weighting(torch.where(summary.isfinite(), costs, math.inf).flatten()).view_as(costs).sum(0)
     return summary, weighting(summary)
 
-# %% ../../nbs/2_control/07_risk.ipynb #b0921a96
+# %% ../../nbs/2_control/07_risk.ipynb #0a2dd14e
 def _check_alike(systems: Sequence[System]) -> None:
     for name in ("state_dim", "control_dim", "dtype", "device", "bounds", "noise_std", "rollout_noise"):
         values = [getattr(system, name) for system in systems]
@@ -118,6 +121,10 @@ class Ensemble(System):
 
     def make_sampler(self) -> Sampler:
         return self._models[0].make_sampler()
+
+    def make_native_command(self) -> "FastCommand | None":
+        offers = [model.make_native_command() for model in self._models]
+        return None if None in offers else offers[0]
 
     def as_plant(self) -> System:
         return self._models[0].as_plant()

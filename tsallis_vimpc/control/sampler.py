@@ -3,9 +3,11 @@
 # %% auto #0
 __all__ = ['MAX_SEED', 'CONTROLLER', 'PLANT', 'fold', 'Sampler']
 
-# %% ../../nbs/2_control/23_sampler.ipynb #afc2d2d1
+# %% ../../nbs/2_control/23_sampler.ipynb #64e3f500
 import torch
 from torch import Tensor
+
+from .primitives import primitive
 
 # %% ../../nbs/2_control/23_sampler.ipynb #96b2b0a3
 MAX_SEED = 2**64 - 1
@@ -19,7 +21,7 @@ def fold(key: int, label: int) -> int:
     z = ((z ^ (z >> 27)) * 0x94D049BB133111EB) & MAX_SEED
     return z ^ (z >> 31)
 
-# %% ../../nbs/2_control/23_sampler.ipynb #e073f8b1
+# %% ../../nbs/2_control/23_sampler.ipynb #7558a4b3
 class Sampler:
     """Draws and averages batches of control sequences, in one dtype on one device."""
 
@@ -36,10 +38,17 @@ class Sampler:
             * std
         )
 
+    def normal_from(self, key: int, streams: Tensor, horizon: int, std: Tensor) -> Tensor:
+        """Normals `[..., N, horizon, m]`, where each sample gets those of the sample that `streams[..., N]` names."""
+        return self.normal(key, int(streams.max()) + 1, horizon, std)[streams]
+
+    def uniform(self, key: int, count: int, horizon: int) -> Tensor:
+        """Uniform numbers `[count, horizon]` between 0 and 1."""
+        return torch.rand(count, horizon, generator=self._generator(key), dtype=self.dtype, device=self.device)
+
     def choose(self, key: int, shares: Tensor, count: int, horizon: int) -> Tensor:
         """Indices `[count, horizon]`, each drawn with the probabilities `shares[L]`."""
-        uniform = torch.rand(count, horizon, generator=self._generator(key), dtype=self.dtype, device=self.device)
-        return torch.bucketize(uniform, shares.cumsum(0)[:-1], right=True)
+        return torch.bucketize(self.uniform(key, count, horizon).contiguous(), shares.cumsum(0)[:-1], out_int32=True)
 
     def centres(self, means: Tensor, which: Tensor | None) -> Tensor:
         """For each sample and step, the row of `means[L, T, m]` that `which[N, T or 1]` names. None names the first."""
@@ -51,6 +60,7 @@ class Sampler:
             self.normal(key, count, means.shape[1], std).add_(self.centres(means, which)).clamp_(bounds[0], bounds[1])
         )
 
+    @primitive
     def average(self, weights: Tensor, samples: Tensor) -> Tensor:
         """The sums `[L, T, m]` of `samples[N, T, m]` under each row of `weights[L, N]`. `weights[N]` is one row."""
         return torch.tensordot(torch.atleast_2d(weights), samples, dims=1)

@@ -2,9 +2,9 @@
 
 # %% auto #0
 __all__ = ['Check', 'Table', 'real', 'whole', 'among', 'optional', 'flag', 'as_given', 'own_numbers', 'Fixed', 'SavedArray',
-           'Record', 'Watch', 'Settings', 'revision', 'is_ours', 'warn_of_unknown']
+           'Record', 'Watch', 'Settings', 'revision', 'setting_names', 'unchecked_copy', 'is_ours', 'warn_of_unknown']
 
-# %% ../../nbs/2_control/22_settings.ipynb #cee3d956
+# %% ../../nbs/2_control/22_settings.ipynb #934b9abe
 import copy
 import difflib
 import itertools
@@ -13,7 +13,7 @@ import operator
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -297,13 +297,29 @@ class Settings:
 
 _TABLES: weakref.WeakKeyDictionary[type, Table] = weakref.WeakKeyDictionary()
 
-# %% ../../nbs/2_control/22_settings.ipynb #152b77a8
+# %% ../../nbs/2_control/22_settings.ipynb #ce98b1c6
 def revision(owner: Settings) -> int:
     """Bring `owner` up to date with its settings, and return a number that changes whenever one of them has."""
     record = _RECORDS.get(id(owner))
     if record is not None and (watch := record.watch) is not None and watch.unchanged():
         return record.revision
     return owner._catch_up()
+
+
+_Owner = TypeVar("_Owner", bound=Settings)
+
+
+def setting_names(owner: Settings) -> list[str]:
+    """The names of the settings of `owner`, and of the attributes that follow from them."""
+    return list(_TABLES[type(owner)])
+
+
+def unchecked_copy(owner: _Owner, changes: Mapping[str, Any]) -> _Owner:
+    """A shallow copy of `owner` with these `changes`, which no check sees and no other object hears of."""
+    twin = object.__new__(type(owner))
+    Settings.__setstate__(twin, vars(owner) | dict(changes))
+    twin._catch_up()
+    return twin
 
 
 def is_ours(owner: object) -> bool:

@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['MAX_TIME', 'ROLLOUT_NOISE', 'System']
 
-# %% ../../nbs/2_control/02_system.ipynb #c98724f1
+# %% ../../nbs/2_control/02_system.ipynb #0aaff82a
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,7 +16,10 @@ from .checks import ArrayLike, all_finite, as_tensor, one_of, per_control, whole
 from .sampler import Sampler
 from .settings import Fixed, Settings, among, as_given, revision
 
-# %% ../../nbs/2_control/02_system.ipynb #c06cd1e9
+# %% ../../nbs/2_control/02_system.ipynb #da23d179
+if TYPE_CHECKING:
+    from tsallis_vimpc.control.command import FastCommand
+
 MAX_TIME = 2**30
 ROLLOUT_NOISE = ("independent", "shared", "none")
 
@@ -183,9 +186,13 @@ class System(Settings, ABC):
         """The sampler whose output this system reads best."""
         return Sampler(self.dtype, self.device)
 
-    def make_shortcut(self) -> Any:
-        """What does a controller's whole command at once, if this system has such a thing."""
+    def make_native_command(self) -> "FastCommand | None":
+        """What runs a controller's whole command in machine code, if this system is compiled."""
         return None
+
+    def make_shortcut(self) -> "FastCommand | None":
+        """The earlier name of `make_native_command`."""
+        return self.make_native_command()
 
     def as_plant(self) -> "System":
         """The system that takes real steps: this one, unless its rollouts only approximate another's."""

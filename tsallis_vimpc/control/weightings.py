@@ -5,7 +5,7 @@ __all__ = ['Fit', 'RolloutsFailed', 'scale_costs', 'Weighting', 'exponential', '
            'deformed', 'Tsallis', 'UnscaledTsallis', 'effective_samples', 'AdaptiveMPPI', 'FunctionWeighting',
            'StochasticSearch']
 
-# %% ../../nbs/2_control/05_weightings.ipynb #a30ce468
+# %% ../../nbs/2_control/05_weightings.ipynb #0c0397bc
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from .belief import Belief
-from .checks import ArrayLike, all_finite, as_tensor, returned
+from .checks import ArrayLike, as_tensor, returned
+from .primitives import from_numpy, kth_smallest
 from .settings import Settings, Table, optional, real
 from ..theory.deformed import exp_r
 
@@ -38,7 +39,7 @@ def scale_costs(costs: np.ndarray, unit: float | None = None) -> np.ndarray:
     with np.errstate(over="ignore"):  # so far above the best, a sample has no weight
         return excess / unit * 2
 
-# %% ../../nbs/2_control/05_weightings.ipynb #27024184
+# %% ../../nbs/2_control/05_weightings.ipynb #08a5b4f3
 Fit: TypeAlias = Callable[[Tensor], Belief]
 
 
@@ -60,7 +61,7 @@ class Weighting(Settings, ABC):
         if values.ndim == 0 or values.size == 0:
             raise ValueError(f"costs must have shape (N,) with N at least 1, got {values.shape}")
         weights = self.likelihood(self.scale(values))
-        return torch.from_numpy((weights / weights.sum(-1, keepdims=True)).astype(values.dtype)).to(costs.device)
+        return from_numpy((weights / weights.sum(-1, keepdims=True)).astype(values.dtype)).to(costs.device)
 
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         """The policy's new parameters, given the `old` ones and the function that fits them to weights."""
@@ -70,7 +71,7 @@ class Weighting(Settings, ABC):
         settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
         return f"{type(self).__name__}({settings})"
 
-# %% ../../nbs/2_control/05_weightings.ipynb #994c339e
+# %% ../../nbs/2_control/05_weightings.ipynb #2ea95796
 def exponential(scaled: Any, inverse_temperature: float) -> Any:
     """Equation (2)."""
     return np.exp(-inverse_temperature * scaled)
@@ -98,9 +99,9 @@ class MPPI(Weighting):
         return scale_costs(costs, self.temperature)
 
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
-        return exponential(scaled, self.inverse_temperature or 1.0)
+        return exponential(scaled, 1.0 if self.inverse_temperature is None else self.inverse_temperature)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #22d62af9
+# %% ../../nbs/2_control/05_weightings.ipynb #020e3096
 def elite_size(elite_fraction: float, alive: Any) -> Any:
     """k, for so many samples that did not fail."""
     return np.ceil(elite_fraction * alive - 1e-9)
@@ -109,8 +110,7 @@ def elite_size(elite_fraction: float, alive: Any) -> Any:
 def last_elite(scaled: np.ndarray, elite_fraction: float) -> np.ndarray:
     """The scaled cost `[..., 1]` of the worst elite sample."""
     size = elite_size(elite_fraction, np.isfinite(scaled).sum(-1, keepdims=True))
-    elite = np.arange(scaled.shape[-1]) < size
-    return np.sort(scaled).max(-1, keepdims=True, where=elite, initial=0.0)
+    return kth_smallest(scaled, np.maximum(size, 1) - 1)
 
 
 class CEM(Weighting):
@@ -127,7 +127,7 @@ class CEM(Weighting):
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         return old.moved(1 - self.smoothing, old, fit(weights)) if self.smoothing else fit(weights)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #fba38a86
+# %% ../../nbs/2_control/05_weightings.ipynb #35be450e
 def deformed(scaled: Any, gamma: Any, r: float) -> Any:
     """Equation (4)."""
     return (np.maximum(gamma - scaled, 0.0) / gamma) ** (1 / (r - 1))
@@ -172,7 +172,8 @@ class Tsallis(Weighting):
     def threshold(self, scaled: np.ndarray) -> np.ndarray | float:
         """The scaled cost `[..., 1]` at which the weights reach 0."""
         if self.elite_fraction is None:
-            return np.array([self.gamma])
+            assert self.gamma is not None
+            return self.gamma
         beyond = scaled > last_elite(scaled, self.elite_fraction)
         outside = np.minimum.reduce(scaled, -1, where=beyond, initial=np.inf, keepdims=True)
         return np.minimum(outside, 1 + 1 / np.isfinite(scaled).sum(-1, keepdims=True))
@@ -180,7 +181,7 @@ class Tsallis(Weighting):
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return deformed(scaled, self.threshold(scaled), self.r)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #5c0649a2
+# %% ../../nbs/2_control/05_weightings.ipynb #2eb8aaf6
 class UnscaledTsallis(Weighting):
     """The deformed exponential of the scaled costs, for any `r` > 0, with a temperature in place of a threshold."""
 
@@ -190,7 +191,7 @@ class UnscaledTsallis(Weighting):
         self.r, self.inverse_temperature = r, inverse_temperature
 
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
-        return exp_r(torch.from_numpy(-self.inverse_temperature * scaled), self.r).numpy()
+        return exp_r(from_numpy(-self.inverse_temperature * scaled), float(self.r)).numpy()
 
 # %% ../../nbs/2_control/05_weightings.ipynb #a053d09c
 def effective_samples(weights: np.ndarray) -> np.ndarray:
@@ -214,7 +215,7 @@ class AdaptiveMPPI(Weighting):
             exponent, stride = exponent + stride * np.sign(effective_samples(weights) - target), stride / 2
         return weights
 
-# %% ../../nbs/2_control/05_weightings.ipynb #0eab66af
+# %% ../../nbs/2_control/05_weightings.ipynb #2f39f30c
 def _cost_function(name: str, function: Any) -> Callable[[Tensor], Tensor]:
     if isinstance(function, type) or not callable(function):
         raise TypeError(f"weighting must be like Tsallis(2.0, 0.1), or a function of the costs; got {function!r}")
@@ -231,13 +232,19 @@ class FunctionWeighting(Settings):
 
     def __call__(self, costs: Tensor) -> Tensor:
         alive = costs.isfinite()
+        if alive.all():
+            return self._weights(costs.clone())
         if not alive.any():
             raise RolloutsFailed("Every cost is NaN or infinite.")
-        weights = returned("weighting", self.function(costs[alive]), (int(alive.sum()),)).detach().to(costs)
-        if not all_finite(weights) or weights.min() < 0 or abs(weights.sum() - 1) > 1e-3:
-            found = f"a least weight of {weights.min():g} and a sum of {weights.sum():g}"
+        return torch.zeros_like(costs).masked_scatter(alive, self._weights(costs[alive]))
+
+    def _weights(self, costs: Tensor) -> Tensor:
+        weights = returned("weighting", self.function(costs), (len(costs),)).detach().to(costs)
+        total = weights.sum()
+        if not ((weights.min() >= 0) & (abs(total - 1) <= 1e-3)):
+            found = f"a least weight of {weights.min():g} and a sum of {total:g}"
             raise ValueError(f"weighting must return finite, non-negative weights that sum to 1, got {found}")
-        return torch.zeros_like(costs).masked_scatter(alive, weights / weights.sum())
+        return weights / total
 
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         return fit(weights)

@@ -3,9 +3,9 @@
 # %% auto #0
 __all__ = ['Shortcut']
 
-# %% ../../nbs/9_internals/3_native/01_graph.ipynb #7b1b26c9
+# %% ../../nbs/9_internals/3_native/01_graph.ipynb #405e6322
 class Shortcut:
     """Leaves every command to the controller."""
 
-    def command(self, *arguments: object) -> None:
+    def run(self, *arguments: object) -> None:
         return None

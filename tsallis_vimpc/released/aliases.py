@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PACKAGE', 'MODULES', 'FOLDERS', 'NAMES', 'install']
 
-# %% ../../nbs/released/01_aliases.ipynb #edea48b6
+# %% ../../nbs/released/01_aliases.ipynb #e4c8f229
 import importlib
 import pkgutil
 import sys
@@ -96,6 +96,8 @@ FOLDERS = (
     "experiments.viewing",
 )
 NAMES = {
+    "control.checkpoint.Progress": "control.checkpoint.ControllerState",
+    "control.update.rollout_noise": "released.retired.rollout_noise",
     "engines.mujoco.ENGINES": "engines.mujoco.system.ENGINES",
     "engines.mujoco.MuJoCoSystem": "engines.mujoco.system.MuJoCoSystem",
     "engines.mujoco.load_model": "engines.mujoco.models.load_model",

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['weighted_spreads', 'Gaussian']
 
-# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #905a765b
+# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #001dbedb
 from typing import Any
 
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..belief import Belief
 from ..checks import ArrayLike
 from .policy import Policy
 from .smoothing import Smoothing
+from ..primitives import weighted_only
 
 
 def weighted_spreads(weights: Tensor, samples: Tensor, means: Tensor, unit: Tensor) -> Tensor:
@@ -20,7 +21,7 @@ def weighted_spreads(weights: Tensor, samples: Tensor, means: Tensor, unit: Tens
     offsets = (samples.transpose(0, 1) - means[:, :, None]) / unit
     return (weights[..., None] * offsets).mT @ offsets
 
-# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #95367d4a
+# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #7b8e8a89
 def _read_prior(name: str, prior: Any) -> Distribution | None:
     if not isinstance(prior, Distribution | None):
         raise TypeError(f"prior must be like torch.distributions.Normal(0.0, 1.0), got {prior!r}")
@@ -66,7 +67,8 @@ class Gaussian(Policy):
             weights = (weights.log() + log_prior - self.log_density(belief, samples).sum((1, 2))).softmax(0)
             if weights.isnan().any():
                 raise ValueError("The prior gives no density to any sample that has weight")
-        means = self.sampler.average(weights, samples)
         if not self.adapt_covariance:
-            return Belief(means, belief.shares, belief.spreads)
-        return Belief(means, belief.shares, weighted_spreads(weights[None, None], samples, means, self.unit))
+            return belief._replace(means=self.sampler.average(weights, samples))
+        samples, weights = weighted_only(samples, weights)
+        means = self.sampler.average(weights, samples)
+        return belief._replace(means=means, spreads=weighted_spreads(weights[None, None], samples, means, self.unit))

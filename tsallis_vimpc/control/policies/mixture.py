@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['GaussianMixture']
 
-# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #8142d453
+# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #d44aaa55
 from typing import Any
 
 import torch
@@ -14,25 +14,18 @@ from ..checks import ArrayLike
 from .gaussian import weighted_spreads
 from .policy import Policy
 from .smoothing import Smoothing
+from ..primitives import weighted_only
 from ..sampler import fold
 from ..settings import among, optional, real, whole
 
-# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #f1acdd6a
+# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #95aa8743
 def _log_ratios(means: Tensor, samples: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
     """The two terms of equation (5), `[T, L, N]` and `[T, L, 1]`."""
     means = means.transpose(0, 1)
     slopes = (means - means[:, :1]) / unit.square()
     return torch.bmm(slopes, samples.permute(1, 2, 0)), -0.5 * (slopes * (means + means[:, :1])).sum(2, True)
 
-
-def _weighted_only(samples: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """`samples` and `weights` without those of weight 0, if they are the majority."""
-    used = weights.nonzero()[:, 0]
-    if 2 * len(used) >= len(weights):
-        return samples, weights
-    return samples.flatten(1).T.index_select(1, used).T.unflatten(1, samples.shape[1:]), weights[used]
-
-# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #5d915c62
+# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #37bde335
 class GaussianMixture(Policy):
     """`components` plans, fitted by one step of EM in each update.
 
@@ -91,7 +84,7 @@ class GaussianMixture(Policy):
         return (logs + (offsets + belief.shares.log()[:, None])).softmax(1)
 
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
-        samples, weights = _weighted_only(samples, weights)
+        samples, weights = weighted_only(samples, weights)
         joint = self.responsibilities(belief, samples) * weights
         mass = joint.sum(2, True)
         idle = (mass < 1e-20).transpose(0, 1)
@@ -100,7 +93,7 @@ class GaussianMixture(Policy):
         if self.adapt_covariance and spreads is not None:
             fitted = weighted_spreads((joint / mass).transpose(0, 1), samples, means, self.unit)
             spreads = torch.where(idle[..., None], spreads, fitted)
-        return Belief(means, mass.mean((0, 2)), spreads)
+        return belief._replace(means=means, shares=mass.mean((0, 2)), spreads=spreads)
 
     def constrain(self, belief: Belief, old: Belief) -> Belief:
         shares = belief.shares.clamp(min=self.min_share / self.size)

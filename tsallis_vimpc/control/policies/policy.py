@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = ['read_covariance', 'read_spread', 'floored', 'Policy']
 
-# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #cd249276
+# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #c15d97da
 import copy
+import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.distributions import MultivariateNormal
 
 from ..belief import Belief, window
 from ..checks import ArrayLike, all_finite, as_tensor
@@ -47,7 +47,7 @@ def floored(spreads: Tensor, floor: float) -> Tensor:
     least = (1e-5 * variances[..., -1:]).clamp(min=floor**2)  # also keeps the matrix definite in float32
     return (axes * variances.maximum(least)[..., None, :]) @ axes.mT
 
-# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #9a44d2d0
+# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #ce3dc0fb
 def _read_std(name: str, std: Any) -> Any:
     spreads = as_tensor(name, std, torch.float64, "cpu")
     if not (spreads >= 0).all() or not all_finite(spreads):
@@ -118,12 +118,6 @@ class Policy(Settings, ABC):
         bound._prepare(system, horizon)
         return bound
 
-    def with_sampler(self, sampler: Sampler) -> Self:
-        """A copy of this bound policy that draws and averages with `sampler`."""
-        other = copy.copy(self)
-        other._store({"sampler": sampler})
-        return other
-
     def _prepare(self, system: System, horizon: int) -> None:
         self._store(self._derived(system, horizon, self.std, self.covariance, self.mean))
         self._store({"sampler": system.make_sampler(), "basis": self._basis(self.smooth)})
@@ -182,6 +176,18 @@ class Policy(Settings, ABC):
         """Which plan each sample follows, `[N, 1]`, or follows at each step, `[N, T]`. None if there is one plan."""
         return None
 
+    def first_state(self) -> dict[str, Tensor]:
+        """What this policy remembers besides its plans, as it is before any update. It lives in `belief.state`."""
+        return {}
+
+    def before_sampling(self, belief: Belief, iteration: int | Tensor) -> Belief:
+        """The belief to sample from in update number `iteration` of a command, counted from 0."""
+        return belief
+
+    def after_fitting(self, belief: Belief, samples: Tensor, costs: Tensor, weights: Tensor) -> Belief:
+        """The fitted `belief`, after learning what else there is to learn from `samples[N, T, m]` and `costs[N]`."""
+        return belief
+
     def first_spreads(self, steps: int) -> Tensor:
         """The spreads `[L, steps, m, m]` before any update."""
         return (self.identity if self.correlation is None else self.correlation).repeat(self.size, steps, 1, 1)
@@ -190,7 +196,7 @@ class Policy(Settings, ABC):
         """The belief before any update."""
         revision(self)
         spreads = self.first_spreads(self.horizon) if self.adapt_covariance or self.correlation is not None else None
-        belief = Belief(self.first_plan, self.sigma.new_full((self.size,), 1 / self.size), spreads)
+        belief = Belief(self.first_plan, self.sigma.new_full((self.size,), 1 / self.size), spreads, self.first_state())
         if self.size == 1:
             return belief
         return belief._replace(means=torch.cat([self.first_plan, self._draw(belief, key, self.size - 1, None)]))
@@ -216,10 +222,13 @@ class Policy(Settings, ABC):
 
     def log_density(self, belief: Belief, samples: Tensor) -> Tensor:
         """The log density `[N, L, T]` of each step of each sample about each plan, in units of `std`."""
-        spreads = self.identity if belief.spreads is None else belief.spreads
-        return MultivariateNormal(belief.means / self.unit, spreads, validate_args=False).log_prob(
-            samples[:, None] / self.unit
-        )
+        offsets = (samples[:, None] - belief.means) / self.unit
+        log_volume: Tensor | float = len(self.unit) * math.log(2 * math.pi) / 2
+        if belief.spreads is not None:
+            roots = torch.linalg.cholesky(belief.spreads)
+            offsets = torch.einsum("ltij,nltj->nlti", torch.linalg.inv(roots), offsets)
+            log_volume = log_volume + roots.diagonal(0, -2, -1).log().sum(-1)
+        return -0.5 * offsets.square().sum(-1) - log_volume
 
     def constrain(self, belief: Belief, old: Belief) -> Belief:
         """`belief`, which follows `old`, with its plans inside the bounds and its spreads above the floor."""
@@ -228,7 +237,7 @@ class Policy(Settings, ABC):
             spreads = floored(spreads, self.floor)
         if self.frozen is not None:  # an average of equal numbers can be off by a rounding error
             means = torch.where(self.frozen, old.means, means)
-        return Belief(self.system.clamp(means), belief.shares, spreads)
+        return belief._replace(means=self.system.clamp(means), spreads=spreads)
 
     def adopt(self, belief: Belief, plan: Tensor) -> Belief:
         """`belief`, moved so that it executes `plan[T, m]`. The other plans keep their places relative to that one."""
@@ -239,11 +248,11 @@ class Policy(Settings, ABC):
         fresh, means = self.start(key), self.system.clamp(window(belief.means.to(self.sigma), 0, self.horizon))
         if len(means) != self.size:
             return self.adopt(fresh, means[belief.best])
-        return Belief(means, belief.shares.to(self.sigma), fresh.spreads)
+        return fresh._replace(means=means, shares=belief.shares.to(self.sigma))
 
     def recede(self, belief: Belief, steps: int = 1) -> Belief:
         """`belief` as seen `steps` later, over this policy's horizon. New steps get the first spread."""
         spreads = belief.spreads
         if spreads is not None:
             spreads = window(torch.cat([spreads, self.first_spreads(1)], 1), steps, self.horizon)
-        return Belief(window(belief.means, steps, self.horizon), belief.shares, spreads)
+        return belief._replace(means=window(belief.means, steps, self.horizon), spreads=spreads)

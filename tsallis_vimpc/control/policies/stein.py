@@ -3,12 +3,11 @@
 # %% auto #0
 __all__ = ['MIN_WIDTH', 'median_distance', 'step_kernels', 'local_kernel', 'turns', 'Stein']
 
-# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #f0bde65f
+# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #77fc3e84
 import functools
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +15,10 @@ from ..belief import Belief
 from ..checks import ArrayLike
 from .policy import Policy
 from .smoothing import Smoothing
+from ..primitives import kth_smallest
 from ..settings import among, real, whole
 
-# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #50de7331
+# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #07e9e0aa
 MIN_WIDTH = 0.05
 
 
@@ -29,11 +29,9 @@ def _pairs(count: int, device: torch.device) -> Tensor:
 
 
 def median_distance(distances: Tensor) -> Tensor:
-    """The lower median `[T]` of `distances[L, L, T]` over all pairs. On a CPU, NumPy's sort is much the quicker."""
+    """The lower median `[T]` of `distances[L, L, T]` over all pairs."""
     pairs = distances.flatten(0, 1).index_select(0, _pairs(distances.shape[0], distances.device))
-    if not pairs.is_cpu:
-        return pairs.median(0).values
-    return torch.from_numpy(np.sort(pairs.numpy(), 0)[(pairs.shape[0] - 1) // 2])
+    return kth_smallest(pairs.T, (len(pairs) - 1) // 2)[:, 0]
 
 # %% ../../../nbs/2_control/06_policies/04_stein.ipynb #1b8926af
 def step_kernels(particles: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
@@ -59,7 +57,7 @@ def turns(count: int, particles: int, dtype: torch.dtype, device: torch.device) 
     owned = torch.eye(particles, dtype=dtype, device=device)[:, owners]
     return owners.int()[:, None], owned, owned.sum(1).clamp(min=1)
 
-# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #50f0dbd0
+# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #d7d8610a
 def _never_adapt(name: str, adapt: Any) -> bool:
     if adapt:
         raise ValueError("Stein particles keep their covariance; adapt_covariance needs another policy")
@@ -128,13 +126,13 @@ class Stein(Policy):
         """The fraction in equation (4), `[L, T, m]`."""
         if self.kernel == "averaged":
             kernel, push = local_kernel(means / self.unit, self.bandwidth)
-            drive, total = (kernel @ pulls.flatten(1)).view_as(pulls), kernel.sum(1)[:, None, None]
+            drive, total = torch.einsum("lk,ktm->ltm", kernel, pulls), kernel.sum(1)[:, None, None]
         else:
             kernel, push = step_kernels(means / self.unit, self.bandwidth)
             drive, total = (kernel[..., None] * pulls).sum(1), kernel.sum(1)[..., None]
         if self.correlation is not None:  # the step is the covariance times equation (1)
             push = push @ self.correlation
-        sums = torch.addcmul(drive, push, self.sigma, value=self.repulsion)
+        sums = drive + self.repulsion * self.sigma * push
         return sums / (total if self.divisor == "kernel" else self.size if self.divisor == "particles" else 1)
 
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
@@ -143,7 +141,7 @@ class Stein(Policy):
         rows = torch.where(mass > 0, owned * weights / mass, weights) if self.score == "own" else weights
         steps = self.field(belief.means, self.sampler.average(rows, samples) - belief.means)
         shares = mass[:, 0] / counts if self.leader == "mean" else (owned * weights).amax(1)
-        return Belief(belief.means.add(steps, alpha=self.step_size), shares / shares.sum(), belief.spreads)
+        return belief._replace(means=belief.means + self.step_size * steps, shares=shares / shares.sum())
 
     def recede(self, belief: Belief, steps: int = 1) -> Belief:
         if self.last_step == "best":
