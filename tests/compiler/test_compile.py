@@ -55,7 +55,7 @@ def long_chain(x, u):
         (lambda x, u: torch.nn.functional.one_hot((x[:, 0] > 0).long())[:, 0].float(), "pass num_classes"),
         (lambda x, u: x[x[:, 0] > -1e9, 0], "other than to assign"),
         (lambda x, u: x.scatter(1, x[:, :1].long() % 2, 0.0).sum(1), "index that varies; use torch.where"),
-        (lambda x, u: x[:, 0] + (100 if (x[:, 0] > 2).any() else 0), "disagree.*A guard may only"),
+        (lambda x, u: x[:, 0] + (100 if (x[:, 0] > 2).any() else 0), "disagree.*A batch test may only"),
         (lambda x, u: TRAINING(x)[:, 0], "BatchNorm.*eval"),
     ],
 )
@@ -86,7 +86,7 @@ def test_a_refusal_quotes_the_users_own_line():
             with_cost(cost).compile()
 
 
-def test_a_branch_on_the_time_is_not_taken_for_a_guard():
+def test_a_branch_on_the_time_is_not_taken_for_a_batch_test():
     system = TorchSystem(lambda x, u, t: x + u, lambda x, u, t: x[:, 0] * bool((t < 10).any()), 1, 1, time_varying=True)
     with pytest.raises(CompileError, match="such as the time; use torch.where"):
         system.compile()

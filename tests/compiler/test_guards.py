@@ -179,7 +179,7 @@ def test_nothing_is_run_while_nothing_that_matters_changes(monkeypatch):
     task = SimpleNamespace(goal=torch.zeros(2), network=nn.Linear(2, 64), steps=0)
     systems = pair(lambda x, u: task.network(x - task.goal.cos()).square().mean(1))
     agreed(systems)
-    monkeypatch.setattr(live, "replay", None)
+    monkeypatch.setattr(live, "record_tape", None)
     task.steps += 1
     assert follows(systems, lambda: task.goal.add_(1), lambda: task.network.weight.data.mul_(2)) == 0
     path = torch.arange(6.0).view(3, 2)
@@ -375,7 +375,7 @@ def test_a_change_is_followed_after_a_visit_to_the_debugger(line, monkeypatch):
     with pytest.warns(CompileWarning, match="cannot watch .*debugger"):
         at_the_prompt(line, systems=systems, pair=pair, cost=cost, task=task, agreed=agreed)
     follows(systems, *setting(task, "goal", 3.0))
-    monkeypatch.setattr(live, "replay", None)  # Away from the prompt, the guards see everything again.
+    monkeypatch.setattr(live, "record_tape", None)  # Away from the prompt, the guards see everything again.
     agreed(systems)
 
 

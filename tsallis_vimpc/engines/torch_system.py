@@ -15,10 +15,10 @@ from torch import Tensor
 from ..compiler.fused import Functions, FusedRollout
 from ..compiler.guards.live import CompileWarning
 from ..compiler.guards.mixing import MixingCheck
-from ..compiler.guards.running import defined_at
 from ..compiler.ir.expressions import CompileError
 from ..compiler.ir.kernel import Kernel
 from ..compiler.random import KernelSampler
+from ..compiler.tracing.calls import defined_at
 from ..control.checks import ArrayLike, returned
 from ..control.sampler import Sampler
 from ..control.settings import Fixed
@@ -100,10 +100,10 @@ def _scattered(system: System, count: int, copies: int) -> Iterator[tuple[Tensor
 def check_agreement(system: System, eager: EagerRollout, fused: FusedRollout) -> None:
     """Raise a `CompileError` unless the two engines give the same next states and costs."""
     fused.live.current()
-    runs, checked, refusal = fused.live.runs, False, None
-    count = max(run.batch for run in runs)
+    calls, checked, refusal = fused.live.calls, False, None
+    count = max(call.batch for call in calls)
     for batch in _scattered(
-        system, 67 if count == 2 else count, 8 * any(run.guards or run.lists_places for run in runs)
+        system, 67 if count == 2 else count, 8 * any(call.batch_tests or call.calls_nonzero for call in calls)
     ):
         found = [*fused.simulate(*batch), fused.total_costs(*batch)]
         try:
@@ -115,10 +115,10 @@ def check_agreement(system: System, eager: EagerRollout, fused: FusedRollout) ->
             continue
         for name, a, b in zip(("dynamics", "running_cost", "terminal_cost"), found, expected, strict=True):
             if (wrong := _disagreements(a, b)) > 2:
-                guard = next((run.guarded_at for run in runs if run.name == name), "")
+                batch_test = next((call.first_batch_test for call in calls if call.name == name), "")
                 advice = (
-                    f"A guard may only skip work that would change nothing; use torch.where{guard}"
-                    if guard
+                    f"A batch test may only skip work that would change nothing; use torch.where{batch_test}"
+                    if batch_test
                     else "It may depend on the batch size or on the other samples, or keep a state of its own; "
                     f"compute each row from that row alone{defined_at(getattr(eager.functions, name))}"
                 )

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PACKAGE', 'MODULES', 'FOLDERS', 'NAMES', 'install']
 
-# %% ../../nbs/released/01_aliases.ipynb #e4c8f229
+# %% ../../nbs/released/01_aliases.ipynb #aeb118b7
 import importlib
 import pkgutil
 import sys
@@ -40,10 +40,10 @@ MODULES = {
     "engines.compiler.tracing": "compiler.tracing.tracer",
     "engines.compiler.watch.live": "compiler.guards.live",
     "engines.compiler.watch.mixing": "compiler.guards.mixing",
-    "engines.compiler.watch.reads": "compiler.guards.reads",
-    "engines.compiler.watch.running": "compiler.guards.running",
-    "engines.compiler.watch.snapshot": "compiler.guards.snapshot",
-    "engines.compiler.watch.tape": "compiler.guards.tape",
+    "engines.compiler.watch.reads": "compiler.guards.builder",
+    "engines.compiler.watch.running": "compiler.tracing.calls",
+    "engines.compiler.watch.snapshot": "compiler.guards.checks",
+    "engines.compiler.watch.tape": "compiler.tracing.tape",
     "engines.expressions": "compiler.ir.expressions",
     "engines.functions": "compiler.ir.functions",
     "engines.fused": "released.tracing",

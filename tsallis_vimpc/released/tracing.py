@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['look_up', 'compute', 'move', 'move_varying', 'trace', 'rollout_kernel', 'Tracer', 'EscapeGuard']
 
-# %% ../../nbs/released/04_tracing.ipynb #2fa5b7b0
+# %% ../../nbs/released/04_tracing.ipynb #3aaf96bb
 import importlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..compiler import fused
 from ..compiler.ir.expressions import Expr
-from ..compiler.tracing import symbolic, tracer
+from ..compiler.tracing import dtypes, indexing, observers, symbolic, tracer
 from ..compiler.tracing.symbolic import SymbolicTensors
 from ..control.system import System
 
-# %% ../../nbs/released/04_tracing.ipynb #d2c38cf0
+# %% ../../nbs/released/04_tracing.ipynb #f5ae633d
 def look_up(
     shadows: SymbolicTensors, source: Tensor, indices: list[np.ndarray | None], faults: list[Expr]
 ) -> np.ndarray:
@@ -25,15 +25,15 @@ def look_up(
 
 
 def compute(shadows: SymbolicTensors, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Tensor) -> Any:
-    return tracer.compute(shadows, name, args, kwargs, result)
+    return dtypes.compute(shadows, name, args, kwargs, result)
 
 
 def move(shadows: SymbolicTensors, op: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> np.ndarray:
-    return tracer.move(shadows, op, name, args, kwargs)
+    return indexing.move(shadows, op, name, args, kwargs)
 
 
 def move_varying(shadows: SymbolicTensors, name: str, args: Sequence[Any], faults: list[Expr]) -> np.ndarray:
-    return tracer.move_varying(shadows, name, args, faults)
+    return indexing.move_varying(shadows, name, args, faults)
 
 
 def trace(
@@ -55,14 +55,14 @@ class Tracer(tracer.Tracer):
         super().__init__(shadows)
 
 
-class EscapeGuard(tracer.Escapes):
+class EscapeGuard(observers.EscapeObserver):
     """While active, refuses to copy the numbers out of a tensor that depends on the samples."""
 
     def __init__(self, shadows: SymbolicTensors) -> None:
         super().__init__(shadows.tape)
 
-# %% ../../nbs/released/04_tracing.ipynb #3a0323c8
-_HOMES = ("compiler.tracing.symbolic", "compiler.tracing.tracer", "compiler.guards.tape", "compiler.fused")
+# %% ../../nbs/released/04_tracing.ipynb #58fa5d4c
+_HOMES = ("compiler.tracing.symbolic", "compiler.tracing.tape", "compiler.fused")
 
 
 def __getattr__(name: str) -> Any:

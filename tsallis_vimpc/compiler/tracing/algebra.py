@@ -72,20 +72,23 @@ def _cholesky_solve(b: np.ndarray, factor: np.ndarray, upper: bool = False) -> n
     low = factor.mT if upper else factor
     return _substitute(low.mT, _substitute(low, b, upper=False), upper=True)
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/02_algebra.ipynb #cd937e0a
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/02_algebra.ipynb #8ae39531
+_Affine = np.ndarray | None  # a layer's weight or bias, if it has one
+
+
 def _kept(rows: np.ndarray) -> np.ndarray:
     if rows.shape[-1] < LONG:
         return rows
     return np.array([kept(list(row)) for row in rows.reshape(-1, rows.shape[-1])]).reshape(rows.shape)
 
 
-def _standardised(offsets: np.ndarray, variance: np.ndarray, eps: float, weight: Any, bias: Any) -> np.ndarray:
+def _standardised(offsets: np.ndarray, variance: np.ndarray, eps: float, weight: _Affine, bias: _Affine) -> np.ndarray:
     values = offsets * each(lambda x: 1 / fn.sqrt(x + eps), variance)
     values = values if weight is None else values * weight
     return values if bias is None else values + bias
 
 
-def _layer_norm(a: np.ndarray, shape: Sequence[int], weight: Any, bias: Any, eps: float) -> tuple[Any, ...]:
+def _layer_norm(a: np.ndarray, shape: Sequence[int], weight: _Affine, bias: _Affine, eps: float) -> tuple[Any, ...]:
     rows = _kept(a.reshape(-1, math.prod(shape)))
     offsets = rows - mean(rows, 1)[:, None]
     weight, bias = (None if values is None else values.ravel() for values in (weight, bias))
@@ -93,24 +96,36 @@ def _layer_norm(a: np.ndarray, shape: Sequence[int], weight: Any, bias: Any, eps
 
 
 def _batch_norm(
-    a: np.ndarray, weight: Any, bias: Any, centre: Any, variance: Any, training: bool, momentum: float, eps: float
+    a: np.ndarray,
+    weight: _Affine,
+    bias: _Affine,
+    centre: np.ndarray,
+    variance: np.ndarray,
+    training: bool,
+    momentum: float,
+    eps: float,
 ) -> tuple[Any, ...]:
     return np.moveaxis(_standardised(np.moveaxis(a, 1, -1) - centre, variance, eps, weight, bias), -1, 1), 0, 0
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/02_algebra.ipynb #3faa16fa
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/02_algebra.ipynb #92d125c0
+def _comes_after(key: Expr, place: Expr, last_key: Expr, last_place: Expr) -> Expr:
+    return (key > last_key) | (key.eq(last_key) & (place > last_place))
+
+
 def _ranked(row: np.ndarray, count: int, largest: bool) -> np.ndarray:
     """The first `count` values of `row` in sorted order, and their places, as an array `[2, count]`."""
-    size, sign, found = len(row), -1 if largest else 1, []
+    size, sign = len(row), -1 if largest else 1
     row = _kept(each(lambda x: x if x.kind in FLOATS else x.to(F64), row))
     keys = each(lambda x: where(x.ne(x), math.inf, x) * sign, row)
     places = each(lambda x, k: x.ne(x).to(I32) * (sign * size) + k, row, np.arange(size))
-    key, place = lift(-math.inf, keys[0].kind), lift(-2 * size, I32)
+    last_key, last_place, found = lift(-math.inf, keys[0].kind), lift(-2 * size, I32), []
     for _ in range(count):
-        later = each(lambda a, b, c, d: (a > c) | (a.eq(c) & (b > d)), keys, places, key, place)
-        key = over(minimum, each(where, later, keys, math.inf)).item()
-        place = over(minimum, each(where, later & each(Expr.eq, keys, key), places, 2 * size)).item()
-        nan = (place < 0) | (place >= size)
-        found.append([where(nan, math.nan, key * sign), where(nan, place - sign * size, place)])
+        remaining = each(_comes_after, keys, places, last_key, last_place)
+        last_key = over(minimum, each(where, remaining, keys, math.inf)).item()
+        tied = remaining & each(Expr.eq, keys, last_key)
+        last_place = over(minimum, each(where, tied, places, 2 * size)).item()
+        is_nan = (last_place < 0) | (last_place >= size)
+        found.append([where(is_nan, math.nan, last_key * sign), where(is_nan, last_place - sign * size, last_place)])
     return np.array(found).T
 
 
