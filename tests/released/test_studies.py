@@ -119,7 +119,7 @@ def test_every_setting_and_all_data_change_the_fingerprint():
 def test_a_fingerprint_does_not_depend_on_our_modules_or_private_attributes(monkeypatch):
     """If these hashes change, every user's stored study is outdated. They depend on no library's version."""
     mpc = VIMPC(PlanarNavigation().compile(), Tsallis(3.0), Stein(2.0, smooth=SplineNoise(3)), max_change=1.0)
-    pinned = {"3bc34ad0f3fbc9a30f71dbbb34ba4006": pendulum(), "9c8edfa03d007438620b0ed4b09bc1c3": mpc}
+    pinned = {"4f14512c39ebbf77a7b325c9dc7c49c3": pendulum(), "92f50cfb8578984b2a9b08a10b254ba7": mpc}
     mpc.command(mpc.system.initial_state)
     monkeypatch.setattr(Tsallis, "__module__", "tsallis_vimpc.control.elsewhere")
     assert [str(Fingerprint(each, strict=False)) for each in pinned.values()] == list(pinned)

@@ -46,28 +46,20 @@ def _special_settings(value: Settings) -> dict[str, Any]:
         }
     return {}
 
-# %% ../../nbs/5_experiments/12_description.ipynb #1dfe32f1
-def _is_default(value: object, default: object) -> bool:
-    return type(value) is type(default) and isinstance(value, int | float | str | None) and value == default
-
-
+# %% ../../nbs/5_experiments/12_description.ipynb #aff2462a
 def _settings(value: Settings) -> dict[str, Any] | None:
-    """The settings that are not at their defaults, or None if one cannot be read back."""
-    defaults: dict[str, object] = {}
-    for kind in filter(_is_core, reversed(type(value).__mro__)):
+    """The settings that are not off, or None if one cannot be read back."""
+    names: set[str] = set()
+    for kind in filter(_is_core, type(value).__mro__):
         if "__init__" in vars(kind):
-            parameters = list(inspect.signature(vars(kind)["__init__"]).parameters.values())[1:]  # without `self`
-            defaults |= {parameter.name: parameter.default for parameter in parameters}
+            names.update(list(inspect.signature(vars(kind)["__init__"]).parameters)[1:])  # without `self`
     settings = _special_settings(value)
-    for name in defaults.keys() - settings.keys():
+    for name in names - settings.keys():
         if not hasattr(value, name):
             return None
         settings[name] = getattr(value, name)
-    return {
-        name: settings[name]
-        for name in sorted(settings)
-        if settings[name] is not ... and not _is_default(settings[name], defaults.get(name, ...))
-    }
+    left_out = (None, False, ...)
+    return {name: settings[name] for name in sorted(settings) if all(settings[name] is not each for each in left_out)}
 
 # %% ../../nbs/5_experiments/12_description.ipynb #0d635f85
 def _names_in(code: CodeType) -> set[str]:
