@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAX_PLACES', 'Names', 'names_in', 'build_guards']
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/02_builder.ipynb #ee21ace8
+# %% ../../../nbs/9_internals/1_compiler/3_guards/02_builder.ipynb #9efd73e8
 import builtins
 import ctypes
 import dis
@@ -34,7 +34,15 @@ import torch
 from torch import Tensor
 
 from .checks import Guards, is_plain
-from ..tracing.libraries import Namespace, foreign_name, home_of, is_compiler, is_library, is_pure
+from tsallis_vimpc.compiler.tracing.libraries import (
+    Namespace,
+    foreign_name,
+    home_of,
+    is_compiler,
+    is_library,
+    is_mutable,
+    is_pure,
+)
 from ..tracing.tape import Tape
 
 # %% ../../../nbs/9_internals/1_compiler/3_guards/02_builder.ipynb #a6ebde13
@@ -116,7 +124,7 @@ def _cached_ids(cache: object) -> set[int]:
 def _slot(owner: object, name: str) -> object:
     return getattr(owner, name, ...)  # The ellipsis stands for an empty slot.
 
-# %% ../../../nbs/9_internals/1_compiler/3_guards/02_builder.ipynb #73eb409a
+# %% ../../../nbs/9_internals/1_compiler/3_guards/02_builder.ipynb #f314f9a3
 MAX_PLACES = 20_000
 
 
@@ -219,13 +227,14 @@ class _GuardBuilder:
 
     def _function(self, function: FunctionType, label: str) -> None:
         code, is_users = function.__code__, not is_library(function.__globals__)
-        if (code, id(function.__globals__)) in self.tape.code:  # It ran.
+        ran = (code, id(function.__globals__)) in self.tape.code
+        if ran:
             for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
                 self._place(cell.__getattribute__, "cell_contents", name)
             for part in ("__code__", "__defaults__", "__kwdefaults__"):
                 if is_users and getattr(function, part):
                     self._place(function.__getattribute__, part, label)
-        if is_users or vars(function):
+        if (ran and is_users) or vars(function):
             self._attributes(vars(function), self.names, label)
 
     def _wrapper(self, wrapper: object, label: str) -> None:
@@ -275,8 +284,11 @@ class _GuardBuilder:
             is_library(home_of(kind)) and kind.__module__ not in ("abc", "typing") for kind in classes
         )
         names = self.all_names if has_library_code else self.names
+        mutable = is_mutable(type(value))  # Only then can the object be given another class or dictionary.
         if type(value).__dictoffset__:
-            namespace = self.guards.add_identity(functools.partial(object.__getattribute__, value), "__dict__", label)
+            namespace = object.__getattribute__(value, "__dict__")
+            if mutable and getattr(value, "__dict__", None) is namespace:
+                self.guards.add_identity(vars, value, label)
             self._attributes(namespace, names, label)
         for kind in classes:
             members, home = vars(kind), home_of(kind)
@@ -287,7 +299,10 @@ class _GuardBuilder:
                     self._place(functools.partial(_slot, value), name, f"{label}.{name}")
                 elif not is_pure(home) and _is_compiled(members[name]):
                     self._compiled_field(functools.partial(getattr, value, name), f"{label}.{name}")
-        self._place(type, value, label)
+        if mutable:
+            self._place(type, value, label)
+        else:
+            self.queue.append((type(value), label))
 
     def _compiled_field(self, get: Callable[[], object], label: str) -> None:
         """Guard what `get` fetches from a compiled extension. It may give a new object each time."""
