@@ -62,7 +62,7 @@ def test_threads_share_the_robots_and_change_nothing(threads, monkeypatch):
     monkeypatch.setattr(ThreadingHeuristic, "note", lambda self, pace: None)
     threads(2)
     fleet = same_as_alone(mass().compile(), STATES.repeat(20, 1), samples=128, horizon=20)
-    assert fleet._shortcut._job.threads == 2
+    assert fleet._native.workspace.threads == 2
 
 
 @pytest.mark.parametrize("compiled", [False, True])

@@ -16,6 +16,7 @@ from tsallis_vimpc import VIMPC, CompileError, Gaussian, GaussianMixture, MuJoCo
 from tsallis_vimpc.compiler.ir import machine_code as native
 from tsallis_vimpc.compiler.ir.expressions import F32
 from tsallis_vimpc.engines.mujoco.system import DivergenceWarning, SolverWarning
+from tsallis_vimpc.native.results import NativeResult
 from tsallis_vimpc.physics.features import accepted
 from tsallis_vimpc.physics.stepping import write_program
 from tsallis_vimpc.systems import Ant, Franka, Humanoid
@@ -196,8 +197,9 @@ def native_and_python(system, state, **options):
     found = []
     for native_loop in (True, False):
         mpc, names = VIMPC(system, **options), ("rollouts", "diverged", "crowded", "unsettled")
-        mpc._shortcut, before = mpc._shortcut if native_loop else None, [getattr(system, name) for name in names]
+        mpc._native, before = mpc._native if native_loop else None, [getattr(system, name) for name in names]
         control = mpc.command(state)
+        assert isinstance(mpc._done, NativeResult) == native_loop
         counts = [getattr(system, name) - old for name, old in zip(names, before, strict=True)]
         found.append((control, mpc.last.costs, mpc.last.controls, counts))
     torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)
@@ -219,7 +221,7 @@ def test_threads_serve_even_a_few_samples_and_can_be_changed():
     mpc = VIMPC(Ant().compile(), samples=48, horizon=5)
     for mpc.system.threads in (1, 3):
         mpc.command(mpc.system.initial_state)
-        assert mpc._shortcut._job.threads == mpc.system.threads
+        assert mpc._native.workspace.threads == mpc.system.threads
 
 
 @pytest.mark.parametrize("robots", [None, 2])
@@ -246,6 +248,7 @@ def test_a_native_command_follows_the_mocap_the_top_speed_and_the_model():
     with pytest.warns(DivergenceWarning):
         for state, change in [(data, lambda: None), *(([0, 0], change) for change in changes)]:
             change(), mpc.reset(), mpc.command(state)
+            assert isinstance(mpc._done, NativeResult)
             exact = fast.as_plant().rollout_costs([0, 0], mpc.last.controls)
             torch.testing.assert_close(mpc.last.costs, exact)
             assert state is not data or abs(exact.median() - 5 * 3**2) < 1

@@ -4,7 +4,7 @@
 __all__ = ['ROTATIONS', 'ROWS_PER_STEP', 'threefry', 'xoshiro', 'uniform', 'normals', 'RandomArguments', 'normals_kernel',
            'uniforms_kernel', 'AverageArguments', 'weighted_sum_kernel', 'KernelSampler']
 
-# %% ../../nbs/9_internals/1_compiler/4_random.ipynb #0ec764d7
+# %% ../../nbs/9_internals/1_compiler/4_random.ipynb #14c6ef64
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .ir.arguments import Buffer, Integer
+from .ir.arguments import Buffer, Integer, Unsigned
 from .ir.expressions import F32, I32, LANES, ROW, VECTOR, Expr, kind_of, lanes, lift, load, node
 from .ir.functions import bits, log_normal, series, sqrt
 from .ir.kernel import Kernel, KernelArguments
@@ -61,14 +61,14 @@ def normals(words: Sequence[Expr]) -> list[Expr]:
         found += [radius * angle * series(angle * angle, taylor[1::2]), radius * series(angle * angle, taylor[::2])]
     return found
 
-# %% ../../nbs/9_internals/1_compiler/4_random.ipynb #6c9723df
+# %% ../../nbs/9_internals/1_compiler/4_random.ipynb #f9277eca
 ROWS_PER_STEP = 8
 
 
 class RandomArguments(KernelArguments):
     out = Buffer()  # [rows * ROWS_PER_STEP, pitch]
     pitch = Integer()
-    key = Integer()
+    key = Unsigned()
     streams = Buffer()  # the number of each sample's stream, in int32
     generators = Buffer()  # room for the four words of each sample's generator
     std = Buffer()  # one for each control

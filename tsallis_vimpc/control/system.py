@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAX_TIME', 'ROLLOUT_NOISE', 'System']
 
-# %% ../../nbs/2_control/02_system.ipynb #0aaff82a
+# %% ../../nbs/2_control/02_system.ipynb #eb65b614
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from .checks import ArrayLike, all_finite, as_tensor, one_of, per_control, whole_number
+from .primitives import primitive
 from .sampler import Sampler
 from .settings import Fixed, Settings, among, as_given, revision
 
-# %% ../../nbs/2_control/02_system.ipynb #da23d179
+# %% ../../nbs/2_control/02_system.ipynb #11e344d1
 if TYPE_CHECKING:
     from tsallis_vimpc.control.command import FastCommand
 
@@ -138,6 +139,7 @@ class System(Settings, ABC):
         return ((self.control_max - self.control_min) / 4).nan_to_num(posinf=1.0)
 
     @property
+    @primitive
     def noisy(self) -> bool:
         """Whether the plant has any noise."""
         return any(self.noise_std.tolist())

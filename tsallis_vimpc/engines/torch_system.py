@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['EagerRollout', 'check_agreement', 'CheckedRollout', 'TorchSystem']
 
-# %% ../../nbs/3_engines/01_torch_system.ipynb #f50692ec
+# %% ../../nbs/3_engines/01_torch_system.ipynb #68aafd27
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,10 +12,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..compiler.fused import Functions, FusedRollout
+from ..compiler.fused import BoundKernel, Functions, FusedRollout
 from ..compiler.guards.live import CompileWarning
 from ..compiler.guards.mixing import MixingCheck
 from ..compiler.ir.expressions import CompileError
+from ..compiler.ir.interrupts import deferred_interrupts
 from ..compiler.ir.kernel import Kernel
 from ..compiler.random import KernelSampler
 from ..compiler.tracing.calls import defined_at
@@ -24,7 +25,7 @@ from ..control.sampler import Sampler
 from ..control.settings import Fixed
 from ..control.system import System
 from .compilable import Compilable
-from ..native.shortcut import Shortcut
+from ..native.command import NativeCommand
 
 # %% ../../nbs/3_engines/01_torch_system.ipynb #637b962e
 class EagerRollout:
@@ -156,13 +157,14 @@ class CheckedRollout(FusedRollout):
         if self.kernel is None:
             raise CompileError(self._verdicts[kernel])
 
-# %% ../../nbs/3_engines/01_torch_system.ipynb #e98890b4
+# %% ../../nbs/3_engines/01_torch_system.ipynb #bfe84604
 class TorchSystem(Compilable):
     """A system made of batched PyTorch functions.
 
     With `time_varying`, each takes the step number `t[B]` last. The other arguments are those of `System`.
     """
 
+    kernel_threads = None  # its kernels use as many as PyTorch may
     failure_hint = "Check the dynamics and the costs for NaN and infinity, and any index for its range."
     functions: Functions
     _eager: EagerRollout
@@ -231,20 +233,17 @@ class TorchSystem(Compilable):
     def terminal(self, states: Tensor, time: int) -> Tensor:
         return self._eager.terminal(states, time)
 
-    def make_shortcut(self) -> Shortcut | None:
-        return Shortcut() if self.compiled and type(self).total_costs is TorchSystem.total_costs else None
+    def make_native_command(self) -> NativeCommand | None:
+        return NativeCommand() if self.compiled and type(self).total_costs is TorchSystem.total_costs else None
 
-    def current_kernel(self) -> tuple[Kernel, list[int]] | None:
-        """The kernel behind `total_costs` and its last arguments, if there is one for the functions as they are now."""
+    def current_kernel(self) -> BoundKernel | None:
+        """The kernel behind `total_costs`, if there is one for the functions as they are now."""
         if not isinstance(engine := self._engine, FusedRollout) or "total_costs" in vars(self):
             return None
         try:
-            found = engine.live.current()
-            if found[0] is not engine.kernel:
-                engine.adopt(found[0])
+            return engine.current()
         except CompileError:  # `total_costs` will say why
             return None
-        return found
 
     def make_sampler(self) -> Sampler:
         return (KernelSampler if self.device.type == "cpu" else Sampler)(self.dtype, self.device)
@@ -254,6 +253,7 @@ class TorchSystem(Compilable):
         """Whether this system runs on a fused kernel."""
         return isinstance(self._engine, FusedRollout)
 
+    @deferred_interrupts()
     def compile(self) -> Self:
         """The same system as one fused CPU kernel. This one is left as it is.
 

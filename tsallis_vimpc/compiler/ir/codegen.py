@@ -88,7 +88,7 @@ fast:
 }}"""
     )
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/08_codegen.ipynb #4083b387
+# %% ../../../nbs/9_internals/1_compiler/1_ir/08_codegen.ipynb #2ddd9518
 class Writer:
     """Collects the instructions of one function. What the whole module must declare goes into `library`."""
 
@@ -170,13 +170,17 @@ class Writer:
         scatter, pointers, mask = self._each_lane("scatter", value.kind)
         self.lines.append(f"  call void {scatter}({stored}, {pointers} {pointer}, i32 1, {mask})")
 
+    def read(self, e: Expr, result: str) -> str:
+        """Emit the expression `e`, which reads memory. Only a "load" promises that its memory never changes."""
+        return self.load(e, e.args[0], e.args[1], invariant=e.op == "load")
+
     def constants(self, values: tuple[Expr, ...]) -> str:
         """A pointer to a table that holds `values`."""
         kind = values[0].kind
         data = f"[{len(values)} x {kind}] [{', '.join(f'{kind} {literal(value)}' for value in values)}]"
         return self.library.setdefault(data, f"@table.{len(self.library)} = private constant {data}").split()[0]
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/08_codegen.ipynb #5a51fb22
+# %% ../../../nbs/9_internals/1_compiler/1_ir/08_codegen.ipynb #c563e90b
 def translate(e: Expr, writer: Writer) -> str:
     """Emit the instructions of `e`, whose operands are done, and return the name of its value."""
     result = f"<{writer.lanes} x {e.kind}>" if e.varying else e.kind
@@ -184,8 +188,8 @@ def translate(e: Expr, writer: Writer) -> str:
         return literal(e)
     if e.op == "lane":
         return "<" + ", ".join(f"{e.kind} {i}" for i in range(writer.lanes)) + ">"
-    if e.op in ("load", "lanes"):
-        return writer.load(e, e.args[0], e.args[1], invariant=e.op == "load")
+    if e.op in ("load", "read", "lanes"):
+        return writer.read(e, result)
     if e.op == "field":
         writer.evaluate(offset := node("const", e.kind, e.args[1]))
         return writer.load(e, e.args[0], offset, invariant=True)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['sqrt', 'floor', 'ceil', 'trunc', 'rint', 'LN2', 'HALF_PI', 'libm', 'approximated', 'series', 'fma', 'unary',
            'copysign', 'bits', 'exp', 'log_normal', 'log', 'turned_sine', 'sin', 'cos', 'atan2', 'expm1', 'log1p',
-           'tanh', 'hypot', 'sinh', 'cosh', 'asinh', 'acosh', 'erf', 'fmod', 'pow']
+           'tanh', 'hypot', 'sinh', 'cosh', 'asinh', 'acosh', 'erf', 'fmod', 'pow', 'power_of_positive']
 
 # %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #e399b9df
 import functools
@@ -215,3 +215,11 @@ def fmod(a: Expr, b: Expr) -> tuple[Expr, Expr]:
 def pow(x: Expr, y: Expr) -> tuple[Expr, Expr]:
     exponent = y * log_normal(x)
     return exp(exponent), ~((x > 2e-38) & (x < math.inf) & (abs(exponent) < 16))
+
+# %% ../../../nbs/9_internals/1_compiler/1_ir/02_functions.ipynb #83980312
+def power_of_positive(x: Expr, y: Expr) -> Expr:
+    zero, ordinary = (
+        x.eq(0) & (y > 0),
+        (x > (2e-38 if x.kind == F32 else 3e-308)) & (x < math.inf) & (abs(y) < math.inf),
+    )
+    return node("rarely", x.kind, "pow", ~(zero | ordinary), where(zero, 0, exp(y * log_normal(x))), x, y)

@@ -29,7 +29,7 @@ from tsallis_vimpc.compiler.ir.statements import (
 )
 from .target import Target
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/07_program.ipynb #e4abba86
+# %% ../../../nbs/9_internals/1_compiler/1_ir/07_program.ipynb #788bc8d1
 class Program:
     """One function of integer `parameters`, written step by step, on floats of the kind `real`.
 
@@ -68,9 +68,9 @@ class Program:
             yield
 
     @contextmanager
-    def loop(self, count: Scalar) -> Iterator[Number]:
-        """Run the block `count` times. It receives the loop's counter."""
-        counter = variable(I64)
+    def loop(self, count: Scalar, counter: Expr | None = None) -> Iterator[Number]:
+        """Run the block `count` times. It receives the loop's `counter`, which is by default a new variable."""
+        counter = counter or variable(I64)
         with self._inside(Loop(counter, expression(count, I64), [])):
             yield Number(counter, self.real)
 

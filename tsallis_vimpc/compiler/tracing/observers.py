@@ -82,7 +82,7 @@ class EscapeObserver(TorchFunctionMode):
                 index = tuple(parts)
         return source, index
 
-# %% ../../../nbs/9_internals/1_compiler/2_tracing/06_observers.ipynb #7b56754a
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/06_observers.ipynb #d6305900
 NO_HOOK = "code that runs under a debugger or a profiler"
 
 
@@ -91,16 +91,22 @@ def _test_call() -> None:
 
 
 @contextmanager
-def recording_calls(tape: Tape) -> Iterator[None]:
-    """Note on `tape` the Python code that runs in this block, and its foreign calls."""
+def recording_calls(tape: Tape, skipped: tuple[str, ...] = ()) -> Iterator[None]:
+    """Note on `tape` the Python code that runs in this block, and its foreign calls, except in `skipped` packages."""
     hook_works = False
+
+    def is_skipped(frame: FrameType) -> bool:
+        return frame.f_globals.get("__name__", "").startswith(skipped)
 
     def hook(frame: FrameType, event: str, called: Any) -> None:
         nonlocal hook_works
+        hook_works = True
+        if skipped and is_skipped(frame):
+            return
         if event == "call":  # of a Python function, whose frame this is
-            hook_works, module = True, frame.f_globals
+            module = frame.f_globals
             tape.code[frame.f_code, id(module)] = module
-            if not is_pure(module) and is_library(module) and frame.f_back:
+            if not is_pure(module) and is_library(module) and frame.f_back and not is_skipped(frame.f_back):
                 caller = frame.f_back.f_globals
                 if not is_library(caller) or caller["__name__"] == "collections.abc":  # as in os.environ.get
                     tape.foreign.add(f"`{module['__name__']}.{frame.f_code.co_qualname}`")

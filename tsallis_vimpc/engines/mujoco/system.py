@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ENGINES', 'MuJoCoSystem', 'load_model', 'DivergenceWarning', 'SolverWarning']
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #e6d0a055
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #7b363a24
 import copy
 import math
 import os
@@ -16,12 +16,12 @@ from torch import Tensor
 
 from ...compiler.fused import BoundKernel
 from ...compiler.ir.expressions import CompileError
+from ...compiler.ir.interrupts import deferred_interrupts
 from ...compiler.random import KernelSampler
 from ...control.checks import ArrayLike, as_tensor, one_of, whole_number
 from ...control.sampler import Sampler
 from ...control.settings import Fixed, real, whole
 from ..compilable import Compilable
-from .command import ContactShortcut
 from .engine import MuJoCoPhysics, Physics
 from tsallis_vimpc.engines.mujoco.models import (
     MjModel,
@@ -41,6 +41,7 @@ from tsallis_vimpc.engines.mujoco.rollouts import (  # noqa: F401
     Tally,
     step_hint,
 )
+from ...native.command import NativeCommand
 
 _all_ = ["load_model", "DivergenceWarning", "SolverWarning"]
 
@@ -72,7 +73,7 @@ def _exact(name: str, value: ArrayLike, size: int) -> np.ndarray:
 def _counter(name: str) -> Any:
     return property(lambda self: getattr(self._tally, name), lambda self, count: setattr(self._tally, name, count))
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #ba01f2a2
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #d91d34f7
 class MuJoCoSystem(Compilable):
     """A MuJoCo `model` with `running_cost(x[B, n + s], u[B, m]) -> [B]` and `terminal_cost(x) -> [B]`.
 
@@ -284,6 +285,7 @@ class MuJoCoSystem(Compilable):
             return "No rollout diverged, so check running_cost and terminal_cost for NaN and infinity."
         return step_hint(self.physics) + (self._tally.lately < 1) * " The others did not diverge: check their costs."
 
+    @deferred_interrupts()
     def compile(self, *, slots: int = 32, passes: int = 30) -> Self:
         """The same system, with its rollouts in one vector kernel. `step` stays MuJoCo.
 
@@ -322,9 +324,17 @@ class MuJoCoSystem(Compilable):
         plant._tally = copy.copy(self._tally)
         return plant
 
-    def make_shortcut(self) -> ContactShortcut | None:
-        plain = len(self._simulators) == 1 and type(self).total_costs is MuJoCoSystem.total_costs
-        return ContactShortcut() if self.compiled and plain else None
+    def make_native_command(self) -> NativeCommand | None:
+        return NativeCommand() if self.compiled and type(self).total_costs is MuJoCoSystem.total_costs else None
+
+    @property
+    def kernel_threads(self) -> int:
+        """The threads that a native command uses."""
+        return self.threads
+
+    def count_rollouts(self, rollouts: int, troubles: Sequence[int]) -> None:
+        """Add the `rollouts` of a native command to the counters."""
+        self._tally.add(rollouts, troubles, self._simulators[0])
 
     def current_kernel(self) -> BoundKernel | None:
         """The kernel behind `total_costs` and its last arguments, if it holds the costs as well as the physics."""
