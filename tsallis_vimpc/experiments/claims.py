@@ -3,30 +3,33 @@
 # %% auto #0
 __all__ = ['PATIENCE', 'Claims']
 
-# %% ../../nbs/5_experiments/09_claims.ipynb #34e4d57d
+# %% ../../nbs/5_experiments/09_claims.ipynb #d41b8547
 import uuid
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 from .store import warn_once
 from .trial import digest
 
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
 PATIENCE = 0.2  # seconds between two looks at work that another run has claimed
 
 
-def _lock(path: Path) -> Any:
+def _lock(path: Path) -> "BaseFileLock":
     from filelock import FileLock
 
     return FileLock(path, thread_local=False)
 
-# %% ../../nbs/5_experiments/09_claims.ipynb #78b73908
+# %% ../../nbs/5_experiments/09_claims.ipynb #7af0781c
 class Claims:
     """One run's claims on work in `folder`. They end with the `with` block, or with the process."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.run = folder / ".claims", f"{uuid.uuid4().hex}.run"
-        self._alive: Any = None
+        self._alive: BaseFileLock | None = None
         self._held: set[Path] = set()
 
     def take(self, name: str) -> bool:

@@ -4,12 +4,11 @@
 __all__ = ['RATE', 'WIDTH', 'NOISE_STD', 'LIMIT', 'WEIGHTINGS', 'KNOBS', 'valley', 'best_control', 'true_cost', 'Design', 'draw',
            'grid', 'updated', 'updated_by_each', 'sweep', 'best_settings', 'summarise']
 
-# %% ../../nbs/5_experiments/20_single_stage.ipynb #37e2649f
+# %% ../../nbs/5_experiments/20_single_stage.ipynb #b71c4d90
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,29 +16,29 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from ..control.checks import one_of, whole_number
+from ..control.checks import ArrayLike, one_of, whole_number
 from ..control.weightings import CEM, MPPI, Tsallis, scale_costs
 from .trial import one_thread
 from ..theory.deformed import as_real
 from ..theory.threshold import threshold_shape
 
-# %% ../../nbs/5_experiments/20_single_stage.ipynb #51174b0a
+# %% ../../nbs/5_experiments/20_single_stage.ipynb #e2cfeebc
 RATE, WIDTH, NOISE_STD, LIMIT = 0.2, 2.5, 0.1, 5.0
 
 
-def valley(controls: Any) -> Tensor:
+def valley(controls: ArrayLike) -> Tensor:
     """The cost before normalisation."""
     u, lag = as_real(controls), RATE * WIDTH**2
     return -RATE / 2 * torch.exp(RATE / 2 * (lag - 2 * u)) * torch.erfc((lag - u) / (math.sqrt(2) * WIDTH))
 
-# %% ../../nbs/5_experiments/20_single_stage.ipynb #fc288120
+# %% ../../nbs/5_experiments/20_single_stage.ipynb #63390bfe
 @cache
 def best_control() -> float:
     """The control at the bottom of the valley."""
     return float(minimize_scalar(lambda u: valley(u).item(), bounds=(-LIMIT, LIMIT), options={"xatol": 1e-9}).x)
 
 
-def true_cost(controls: Any) -> Tensor:
+def true_cost(controls: ArrayLike) -> Tensor:
     """The cost without noise, from 0 at `best_control()` to 1 at the worse end of the range."""
     lowest, highest = valley(best_control()).item(), valley([-LIMIT, LIMIT]).max().item()
     return (valley(controls) - lowest) / (highest - lowest)

@@ -4,7 +4,7 @@
 __all__ = ['CONTROLLER_VERSION', 'TEMPERATURES', 'ADDED', 'system_class', 'Spec', 'concerns', 'in_file', 'make_spec',
            'paper_size', 'make_system', 'make_controller']
 
-# %% ../../nbs/5_experiments/03_specs.ipynb #9a5dcd6c
+# %% ../../nbs/5_experiments/03_specs.ipynb #0c30a682
 import importlib
 import json
 import threading
@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 from ..control.checks import one_of
 from ..control.controller import VIMPC
@@ -22,17 +22,27 @@ from ..control.policies.mixture import GaussianMixture
 from ..control.policies.stein import Stein
 from ..control.system import System
 from ..control.weightings import CEM, MPPI, AdaptiveMPPI, Tsallis
+from ..engines.mujoco.system import MuJoCoSystem
+from ..engines.torch_system import TorchSystem
 from .published import CONTACT_SYSTEMS, PAPER, POLICIES, SYSTEMS, WEIGHTINGS, as_read
 from .settings import SIZES, Settings
 from .trial import digest
 from ..systems.choices import changed_choices, choices, current_changes, default_choices
 
-# %% ../../nbs/5_experiments/03_specs.ipynb #34fc9247
+# %% ../../nbs/5_experiments/03_specs.ipynb #3ae9672a
 CONTROLLER_VERSION = 2
 TEMPERATURES = ("inverse_temperature", "temperature")  # MPPI has one of them: for scaled costs, or for raw ones
 
 
-def system_class(system: str) -> Any:
+class _TaskClass(Protocol):
+    """The class of one of the paper's tasks."""
+
+    model_version: int
+
+    def __call__(self, **options: object) -> TorchSystem | MuJoCoSystem: ...
+
+
+def system_class(system: str) -> _TaskClass:
     """The class of the system called `system`."""
     module = importlib.import_module(f"tsallis_vimpc.systems.{one_of('system', system, SYSTEMS)}")
     return getattr(module, "PlanarNavigation" if system == "planar" else system.capitalize())

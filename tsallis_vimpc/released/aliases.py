@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PACKAGE', 'MODULES', 'FOLDERS', 'NAMES', 'install']
 
-# %% ../../nbs/released/01_aliases.ipynb #aeb118b7
+# %% ../../nbs/released/01_aliases.ipynb #2fec076d
 import importlib
 import pkgutil
 import sys
@@ -138,6 +138,7 @@ NAMES = {
     "control.policies.policy.PolicySettings": "released.retired.PolicySettings",
     "control.system.Spaces": "released.retired.Spaces",
     "control.weightings.ranked": "released.retired.ranked",
+    "experiments.runner.Progress": "experiments.runner.ProgressBar",
     "experiments.trial.make_controller": "experiments.specs.make_controller",
     "experiments.trial.make_system": "experiments.specs.make_system",
 }

@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['animate']
 
-# %% ../../nbs/8_viewing/05_animation.ipynb #e631f7c0
+# %% ../../nbs/8_viewing/05_animation.ipynb #f18ae83a
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -19,11 +19,11 @@ from ..control.system import System
 from ..engines.mujoco.models import names
 from .film import Film, writable
 from .opengl import NoOpenGL, Shot, render
-from .painters import Thought, paint_bodies, paint_curves, paint_map
+from .painters import Moments, Thought, paint_bodies, paint_curves, paint_map
 from .scene import Bodies, Field, sampled, scene_of
 
-# %% ../../nbs/8_viewing/05_animation.ipynb #d29a7bc4
-def _moments(episode: Any, steps: list[int], rollouts: int) -> Iterator[tuple[int, Thought | None]]:
+# %% ../../nbs/8_viewing/05_animation.ipynb #20a95e4d
+def _moments(episode: Episode, steps: list[int], rollouts: int) -> Iterator[tuple[int, Thought | None]]:
     """Each of `steps`, with what the episode's controller had in mind there."""
     mpc, done = episode.controller() if rollouts else None, 0
     for step in steps:
@@ -40,11 +40,14 @@ def _moments(episode: Any, steps: list[int], rollouts: int) -> Iterator[tuple[in
         best = (rollouts + 1) // 2
         yield step, None if mpc is None else Thought(*sampled(mpc, best, rollouts - best), mpc.predict())
 
-# %% ../../nbs/8_viewing/05_animation.ipynb #690e8146
-def _shot(scene: Bodies, states: Tensor, size: tuple[int, int], camera: Any) -> Shot:
+# %% ../../nbs/8_viewing/05_animation.ipynb #126f6a87
+_Camera: TypeAlias = str | tuple[float, float] | None  # the name of one, or its azimuth and elevation
+
+
+def _shot(scene: Bodies, states: Tensor, size: tuple[int, int], camera: _Camera) -> Shot:
     model, view = scene.model, scene.view
-    goal: Any = getattr(scene.system, "goal", ())
-    goal = np.array(torch.as_tensor(goal).tolist()) if np.shape(goal) == (3,) else None
+    given_goal = getattr(scene.system, "goal", ())
+    goal = np.array(torch.as_tensor(given_goal).tolist()) if np.shape(given_goal) == (3,) else None
     geoms = [i for i in scene.shown if scene.moving[i]] or list(scene.shown)
     if not geoms:
         raise ValueError("The model has no visible shape to draw")
@@ -68,7 +71,7 @@ def _shot(scene: Bodies, states: Tensor, size: tuple[int, int], camera: Any) -> 
     name = (
         one_of("camera", camera, names(model, "cam") or ["(the model names none)"]) if isinstance(camera, str) else None
     )
-    if camera is not None and name is None:
+    if camera is not None and not isinstance(camera, str):
         if np.shape(camera) != (2,):
             raise ValueError(f"camera must be the name of one, or (azimuth, elevation) in degrees; got {camera!r}")
         view = real_number("azimuth", camera[0], -360, 360, "[]"), real_number("elevation", camera[1], -90, 90, "[]")
@@ -76,7 +79,7 @@ def _shot(scene: Bodies, states: Tensor, size: tuple[int, int], camera: Any) -> 
     return Shot(model, qpos, scene.system.physics.mocap, scene.colours, centres, radius, view, name, goal, size)
 
 
-def _film_bodies(scene: Bodies, states: Tensor, size: tuple[int, int], camera: Any, renderer: str) -> np.ndarray:
+def _film_bodies(scene: Bodies, states: Tensor, size: tuple[int, int], camera: _Camera, renderer: str) -> np.ndarray:
     shot = _shot(scene, states, size, camera)
     if renderer == "drawing" and shot.camera:
         raise ValueError("A drawing cannot use a model's camera: give camera=(azimuth, elevation)")
@@ -88,7 +91,7 @@ def _film_bodies(scene: Bodies, states: Tensor, size: tuple[int, int], camera: A
                 raise
     return np.stack(list(paint_bodies(scene, states, shot)))
 
-# %% ../../nbs/8_viewing/05_animation.ipynb #a2262a4c
+# %% ../../nbs/8_viewing/05_animation.ipynb #952bd050
 def animate(
     system: System,
     episode: Episode | ArrayLike,
@@ -137,7 +140,10 @@ def animate(
         count = 64 * (mpc is not None) if rollouts is None else whole_number("rollouts", rollouts, 0)
         if count and mpc is None:
             raise ValueError("rollouts needs an episode that run_episode returned in this process, for its controller")
-        moments, delay = _moments(episode, steps, count), mpc.delay if mpc else 0
+        moments: Moments = [(step, None) for step in steps]
+        if isinstance(episode, Episode):
+            moments = _moments(episode, steps, count)
+        delay = mpc.delay if mpc else 0
         mapped = position is not None or isinstance(scene, Field)
         frames = np.stack(
             [*(paint_map(scene, states, moments, size) if mapped else paint_curves(states, moments, size, delay))]

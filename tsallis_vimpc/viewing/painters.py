@@ -3,9 +3,9 @@
 # %% auto #0
 __all__ = ['Moments', 'Thought', 'paint_map', 'paint_curves', 'paint_bodies']
 
-# %% ../../nbs/8_viewing/03_painters.ipynb #8d636cfb
+# %% ../../nbs/8_viewing/03_painters.ipynb #0904ff2a
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +14,11 @@ from ..control.checks import require
 from ..systems.drawing import camera_axes
 from .opengl import Shot, grid
 from .scene import GOAL, PLAN, Bodies, Field, Scene, weight_colours
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
 
 
 class Thought(NamedTuple):
@@ -24,23 +29,25 @@ class Thought(NamedTuple):
     plan: Tensor
 
 
-def _figure(size: tuple[int, int]) -> Any:
+def _figure(size: tuple[int, int]) -> "Figure":
     figure = require("matplotlib.figure", "view").Figure((size[0] / 100, size[1] / 100), dpi=100, facecolor="white")
     require("matplotlib.backends.backend_agg", "view").FigureCanvasAgg(figure)
     return figure
 
 
-def _lines(ax: Any, **style: Any) -> Any:
-    return ax.add_collection(require("matplotlib.collections", "view").LineCollection([], **style), autolim=False)
+def _lines(ax: "Axes", **style: object) -> "LineCollection":
+    lines = require("matplotlib.collections", "view").LineCollection([], **style)
+    ax.add_collection(lines, autolim=False)
+    return lines
 
 
 def _pixels(figure: Any) -> np.ndarray:
     figure.canvas.draw()
     return np.array(figure.canvas.buffer_rgba())[..., :3]
 
-# %% ../../nbs/8_viewing/03_painters.ipynb #4fd9048b
+# %% ../../nbs/8_viewing/03_painters.ipynb #e1feabeb
 class _Trace:
-    def __init__(self, ax: Any, path: np.ndarray) -> None:
+    def __init__(self, ax: "Axes", path: np.ndarray) -> None:
         self.path, self.samples = path, _lines(ax, linewidths=0.7, zorder=2)
         self.plan = ax.plot([], [], color=PLAN, linewidth=2, zorder=3)[0]
         self.past = ax.plot([], [], "-o", color="black", linewidth=1.4, markersize=5, markevery=[-1], zorder=4)[0]
@@ -49,9 +56,9 @@ class _Trace:
         """Draw the path up to `step`. `ahead[1 + K, T, 2]` holds the plan, and then the samples."""
         self.past.set_data(*self.path[: step + 1].T)
         self.plan.set_data(*(np.zeros((0, 2)) if ahead is None else ahead[0]).T)
-        self.samples.set_segments([] if ahead is None else ahead[:0:-1])
+        self.samples.set_segments([] if ahead is None else list(ahead[:0:-1]))
         if weights is not None:
-            self.samples.set_color(weight_colours(weights)[::-1])
+            self.samples.set_color(weight_colours(weights)[::-1].tolist())
 
 
 def _ahead(thought: Thought) -> Tensor:

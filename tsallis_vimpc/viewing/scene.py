@@ -3,18 +3,25 @@
 # %% auto #0
 __all__ = ['ROBOT', 'OBSTACLE', 'PLAN', 'GOAL', 'Solid', 'Scene', 'Field', 'Bodies', 'scene_of', 'weight_colours', 'sampled']
 
-# %% ../../nbs/8_viewing/01_scene.ipynb #cba3f7fb
+# %% ../../nbs/8_viewing/01_scene.ipynb #903b826b
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..control.checks import as_tensor, require
+from ..control.controller import VIMPC
 from ..control.system import System
+from ..engines.mujoco.models import MjModel
 from ..engines.mujoco.system import MuJoCoSystem
 from ..systems.navigation import Navigation
+
+if TYPE_CHECKING:
+    import mujoco
+    from matplotlib.transforms import Affine2D
+    from trimesh import Trimesh
 
 ROBOT, OBSTACLE, PLAN, GOAL = (0.33, 0.52, 0.74), (0.6, 0.6, 0.6), (0.84, 0.37, 0.0), (0.84, 0.15, 0.16)
 
@@ -59,7 +66,7 @@ class Scene:
         """The positions `[S, 3]` and rotations `[S, 3, 3]` of the solids in `state`."""
         return np.zeros((0, 3)), np.zeros((0, 3, 3))
 
-# %% ../../nbs/8_viewing/01_scene.ipynb #1f63a85f
+# %% ../../nbs/8_viewing/01_scene.ipynb #4b0f43d1
 class Field(Scene):
     """A point among the obstacles of a navigation task."""
 
@@ -77,12 +84,13 @@ class Field(Scene):
         return centres, np.tile(np.eye(3), (len(centres), 1, 1))
 
 
-def _finely() -> Any:
+def _finely() -> "Affine2D":
     """Matplotlib cuts a curve into pieces of about one unit, so an outline is enlarged first."""
     return require("matplotlib.transforms", "view").Affine2D().scale(100)
 
-# %% ../../nbs/8_viewing/01_scene.ipynb #24f26290
-def _mesh(model: Any, geom: Any) -> Any:
+# %% ../../nbs/8_viewing/01_scene.ipynb #cc051487
+def _mesh(model: MjModel, index: int) -> "Trimesh":
+    geom = model.geom(index)
     trimesh, kind = require("trimesh", "view"), require("mujoco", "mujoco").mjtGeom(geom.type[0]).name[7:]
     make, (radius, half, _), number = trimesh.creation, geom.size, geom.dataid[0]
     if kind in ("SPHERE", "ELLIPSOID"):
@@ -95,10 +103,11 @@ def _mesh(model: Any, geom: Any) -> Any:
         vertices = model.mesh_vert[model.mesh_vertadr[number] :][: model.mesh_vertnum[number]]
         faces = model.mesh_face[model.mesh_faceadr[number] :][: model.mesh_facenum[number]]
         return trimesh.Trimesh(vertices, faces, process=False)
-    return _terrain(model.hfield(number)) if kind == "HFIELD" else make.box(2 * geom.size)
+    return _terrain(model, number) if kind == "HFIELD" else make.box(2 * geom.size)
 
 
-def _terrain(field: Any) -> Any:
+def _terrain(model: MjModel, index: int) -> "Trimesh":
+    field = model.hfield(index)
     (rows, columns), (width, depth, height, _) = field.data.shape, field.size
     x, y = np.meshgrid(np.linspace(-width, width, columns), np.linspace(-depth, depth, rows))
     corners = np.arange(rows * columns).reshape(rows, columns)[:-1, :-1].reshape(-1, 1, 1)
@@ -106,7 +115,7 @@ def _terrain(field: Any) -> Any:
     vertices = np.stack([x, y, height * field.data], -1)
     return require("trimesh", "view").Trimesh(vertices.reshape(-1, 3), faces.reshape(-1, 3), process=False)
 
-# %% ../../nbs/8_viewing/01_scene.ipynb #2e432545
+# %% ../../nbs/8_viewing/01_scene.ipynb #ce537670
 class Bodies(Scene):
     """The shapes of a MuJoCo model."""
 
@@ -131,7 +140,7 @@ class Bodies(Scene):
         self.travels = bool(model.njnt and model.jnt_type[0] == self.mujoco.mjtJoint.mjJNT_FREE)
         super().__init__(system, position)
 
-    def pose(self, state: Tensor | np.ndarray) -> Any:
+    def pose(self, state: Tensor | np.ndarray) -> "mujoco.MjData":
         """The scene's `MjData`, with the kinematics of `state`."""
         self.data.qpos, mocap = state[: self.model.nq].tolist(), self.system.physics.mocap
         self.data.mocap_pos, self.data.mocap_quat = mocap[:, :3], mocap[:, 3:]
@@ -147,7 +156,7 @@ class Bodies(Scene):
         return torch.tensor([getattr(self.pose(state), name)[last].tolist() for state in states.numpy(force=True)])
 
     def solids(self) -> list[Solid]:
-        meshes = {number: _mesh(self.model, self.model.geom(number)) for number in self.shown}
+        meshes = {number: _mesh(self.model, number) for number in self.shown.tolist()}
         return [Solid(mesh.vertices, mesh.faces, tuple(self.colours[i].tolist())) for i, mesh in meshes.items()]
 
     def poses(self, state: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -157,17 +166,18 @@ class Bodies(Scene):
 
 def scene_of(system: System, position: Callable[[Tensor], Tensor] | None = None) -> Scene:
     """The scene that suits `system`."""
-    kind: Any = Bodies if isinstance(system, MuJoCoSystem) else Field if isinstance(system, Navigation) else Scene
-    return kind(system, position)
+    if isinstance(system, MuJoCoSystem):
+        return Bodies(system, position)
+    return Field(system, position) if isinstance(system, Navigation) else Scene(system, position)
 
-# %% ../../nbs/8_viewing/01_scene.ipynb #2b094d68
+# %% ../../nbs/8_viewing/01_scene.ipynb #e1f89e09
 def weight_colours(weights: np.ndarray) -> np.ndarray:
     """The colours `[K, 3]` of samples with these `weights[K]`."""
     share = (weights / (weights.max(initial=0) or 1))[:, None]
     return np.where(share > 1e-3, (1 - share) * (0.55, 0.78, 0.93) + share * (0.0, 0.2, 0.55), 0.8)
 
 
-def sampled(mpc: Any, best: int, others: int = 0) -> tuple[Tensor, np.ndarray]:
+def sampled(mpc: VIMPC, best: int, others: int = 0) -> tuple[Tensor, np.ndarray]:
     """The trajectories `[K, T + 1, n]` and weights `[K]` of the last update's `best` samples, and of some `others`."""
     costs, weights = mpc.last.costs, mpc.last.weights
     alive = costs.isfinite()

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Viewer', 'view']
 
-# %% ../../nbs/8_viewing/06_viewer.ipynb #d1709f6f
+# %% ../../nbs/8_viewing/06_viewer.ipynb #53598237
 import contextlib
 import io
 import itertools
@@ -11,7 +11,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from torch import Tensor
@@ -24,18 +24,23 @@ from ..engines.mujoco.system import MuJoCoSystem
 from ..systems.drawing import camera_axes
 from .scene import GOAL, PLAN, Bodies, Scene, sampled, scene_of, weight_colours
 
-# %% ../../nbs/8_viewing/06_viewer.ipynb #f8c83c24
+if TYPE_CHECKING:
+    import viser
+
+# %% ../../nbs/8_viewing/06_viewer.ipynb #ffe02610
 class _Panel:
-    def __init__(self, gui: Any, given: Any) -> None:
+    def __init__(self, gui: "viser.GuiApi", given: Callable[[Tensor], Tensor]) -> None:
         kind, own = type(given), vars(given)
-        plain = (kind is Tsallis and given.gamma is None) or (kind is MPPI and given.temperature is None) or kind is CEM
+        plain = kind in (Tsallis, MPPI, CEM) and own.get("gamma") is None and own.get("temperature") is None
         names = ["Tsallis", "MPPI", "CEM"] + ["As given"] * (not plain)
         self.given, self.choice = (
             given,
             gui.add_dropdown("Weighting", names, initial_value=kind.__name__ if plain else "As given"),
         )
 
-        def slider(label: str, name: str, low: float, high: float, step: float, usual: float) -> Any:
+        def slider(
+            label: str, name: str, low: float, high: float, step: float, usual: float
+        ) -> "viser.GuiSliderHandle[float]":
             value = float((plain and own.get(name)) or usual)
             return gui.add_slider(label, min(low, value), max(high, value), step, value)
 
@@ -47,7 +52,7 @@ class _Panel:
         self.button.on_click(lambda _: self.restart.set())
         self.status, self.seen = gui.add_markdown("Planning the first step…"), self._values()
 
-    def _values(self) -> tuple[Any, ...]:
+    def _values(self) -> tuple[str, float, float, float]:
         values = name, *_ = self.choice.value, self.r.value, self.elite.value, self.sharpness.value
         for handle, users in ((self.r, ["Tsallis"]), (self.elite, ["Tsallis", "CEM"]), (self.sharpness, ["MPPI"])):
             if handle.disabled == (name in users):
@@ -94,13 +99,13 @@ class _Goal:
             if isinstance(self.goal, str) and isinstance(system, MuJoCoSystem):
                 system.set_mocap(self.goal, place)
 
-# %% ../../nbs/8_viewing/06_viewer.ipynb #38345db1
-def _bytes(colours: Any) -> np.ndarray:
+# %% ../../nbs/8_viewing/06_viewer.ipynb #f976a038
+def _bytes(colours: np.ndarray | tuple[float, ...]) -> np.ndarray:
     return (255 * np.clip(colours, 0, 1)).astype(np.uint8)
 
 
 class _Stage:
-    def __init__(self, server: Any, scene: Scene, state: Tensor, goal: _Goal | None) -> None:
+    def __init__(self, server: "viser.ViserServer", scene: Scene, state: Tensor, goal: _Goal | None) -> None:
         self.server, self.scene, add, start = server, scene, server.scene, scene.points(state)
         self.follows = isinstance(scene, Bodies) and goal is None and scene.travels
         around = np.vstack([scene.poses(state)[0], start, *([goal.place] if goal else [np.zeros(3)])])
@@ -111,9 +116,11 @@ class _Stage:
             eye = camera_axes(-90, 70 if scene.axes < 3 else 50)[:, 2] * 1.1
         server.initial_camera.look_at, server.initial_camera.position = centre, centre + size * eye
         server.initial_camera.fov = 0.9
-        self.world, self.gap = add.add_frame("/world", show_axes=False), 2.0 ** np.round(np.log2(size / 8))
-        cells = {"cell_size": self.gap, "section_size": self.gap, "section_color": (215, 215, 215)}
-        self.grid = add.add_grid("/grid", 64 * self.gap, 64 * self.gap, position=(0, 0, -0.002 * size), **cells)
+        self.world, self.gap = add.add_frame("/world", show_axes=False), 2.0 ** round(np.log2(size / 8))
+        self.grid = add.add_grid(
+            "/grid", 64 * self.gap, 64 * self.gap, position=(0, 0, -0.002 * size),
+            cell_size=self.gap, section_size=self.gap, section_color=(215, 215, 215),
+        )  # fmt: skip
         self.solids = [
             add.add_mesh_simple(
                 f"/world/solid{i}", solid.vertices, solid.faces, color=_bytes(solid.colour[:3]),
@@ -142,7 +149,7 @@ class _Stage:
             self.world.position = (-point[0], -point[1], 0)
             self.grid.position = (*(-point[:2] % self.gap), self.grid.position[2])
 
-    def lines(self, name: str, paths: Tensor, colours: Any, thickness: float) -> None:
+    def lines(self, name: str, paths: Tensor, colours: np.ndarray | tuple[float, ...], thickness: float) -> None:
         """Draw the trajectories `paths[K, T, n]`, each in its colour, through at most 33 of their points."""
         points = self.scene.points(paths[:, np.unique(np.linspace(0, paths.shape[1] - 1, 33).astype(int)).tolist()])
         linear = np.power(colours, 2.2)  # the page takes a line's colour for light, not for sRGB
@@ -155,7 +162,7 @@ class _Stage:
             f"/world/{name}", segments[finite], tints[finite], thickness=thickness, thickness_units="screen"
         )
 
-# %% ../../nbs/8_viewing/06_viewer.ipynb #02e945f1
+# %% ../../nbs/8_viewing/06_viewer.ipynb #5c3061eb
 def _check_address(host: str, port: int) -> None:
     """viser would try a thousand ports on an address that is not ours, and then wait for ever."""
     try:
@@ -268,7 +275,8 @@ class Viewer:
             except RolloutsFailed as error:
                 if steps is not None:
                     raise
-                self._panel.paused.value, self._panel.status.content = True, f"**Stopped.** `{error}`"
+                self._panel.paused.value = True  # type: ignore[misc]  # viser's annotations hide the setter.
+                self._panel.status.content = f"**Stopped.** `{error}`"
             due = max(due + dt, time.perf_counter() - 0.1)
             time.sleep(max(0.0, due - time.perf_counter()))
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['describe', 'to_isaac', 'from_isaac']
 
-# %% ../../../nbs/3_engines/isaac/01_scene.ipynb #f0973671
+# %% ../../../nbs/3_engines/isaac/01_scene.ipynb #3e6d4368
 from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...control.checks import require
+from .worker import SceneData
 from ..mujoco.models import MjModel, bits
 
 # %% ../../../nbs/3_engines/isaac/01_scene.ipynb #1c0724bf
@@ -177,8 +178,9 @@ def _obstacles(model: MjModel) -> str | None:
     _add_shapes(base := _fixed_body(world), model, 0)
     return None if base.find("geom") is None else tostring(root, encoding="unicode")
 
-# %% ../../../nbs/3_engines/isaac/01_scene.ipynb #bfbd3b0e
-def _drives(model: MjModel, hinges: np.ndarray) -> dict[str, Any]:
+# %% ../../../nbs/3_engines/isaac/01_scene.ipynb #5953352a
+def _drives(model: MjModel, hinges: np.ndarray) -> tuple[list[float], dict[str, list[float]]]:
+    """Each hinge's gain, and its properties in Isaac Gym."""
     dofs, driven, gear = model.jnt_dofadr[hinges], model.actuator_trnid[:, 0] - hinges[0], model.actuator_gear[:, 0]
     gain, damping, effort = np.zeros(len(hinges)), model.dof_damping[dofs], np.full(len(hinges), 1e6)
     gain[driven] = gear * model.actuator_gainprm[:, 0]
@@ -186,10 +188,9 @@ def _drives(model: MjModel, hinges: np.ndarray) -> dict[str, Any]:
     effort[driven] = np.where(model.actuator_forcelimited, np.abs(gear) * model.actuator_forcerange[:, 1], 1e6)
     drives = {"damping": damping, "effort": effort, "armature": model.dof_armature[dofs]}
     drives |= {"stiffness": 0 * gain, "friction": 0 * gain, "velocity": 0 * gain + 1000}
-    terms = {"gain": gain, "spring": model.jnt_stiffness[hinges], "rest": model.qpos_spring[model.jnt_qposadr[hinges]]}
-    return {k: v.tolist() for k, v in terms.items()} | {"drives": {k: v.tolist() for k, v in drives.items()}}
+    return gain.tolist(), {name: values.tolist() for name, values in drives.items()}
 
-# %% ../../../nbs/3_engines/isaac/01_scene.ipynb #d21b57e7
+# %% ../../../nbs/3_engines/isaac/01_scene.ipynb #ed73b1e8
 def _filters(model: MjModel) -> dict[str, int]:
     welds, parents = model.body_weldid, model.body_weldid[model.body_parentid]
     groups = [np.isin(welds, (i, parents[i] or i)) for i in np.unique(welds) if i]
@@ -201,7 +202,7 @@ def _filters(model: MjModel) -> dict[str, int]:
     return {f"body{i}": sum(1 << bit for bit, group in enumerate(groups) if group[i]) for i in range(1, model.nbody)}
 
 
-def describe(model: MjModel) -> dict[str, Any]:
+def describe(model: MjModel) -> SceneData:
     """`model` as plain data for the worker."""
     _refuse_what_isaac_gym_lacks(model)
     floating, solid = bool(model.jnt_type[0] == _FREE), _solid(model)
@@ -209,7 +210,12 @@ def describe(model: MjModel) -> dict[str, Any]:
     masks = np.bitwise_or.reduce(model.geom_contype[moving]) & np.bitwise_or.reduce(model.geom_conaffinity[moving])
     frictions = model.pair_friction[:, 0] if model.npair else model.geom_friction[solid, 0]
     touching = bool(masks or (moving[model.pair_geom1] & moving[model.pair_geom2]).any())
-    return _drives(model, hinges) | {
+    gain, drives = _drives(model, hinges)
+    return {
+        "gain": gain,
+        "spring": model.jnt_stiffness[hinges].tolist(),
+        "rest": model.qpos_spring[model.jnt_qposadr[hinges]].tolist(),
+        "drives": drives,
         "timestep": model.opt.timestep,
         "gravity": (model.opt.gravity * (not model.opt.disableflags & _NO_GRAVITY)).tolist(),
         "robot": _robot(model, floating),

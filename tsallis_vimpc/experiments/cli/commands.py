@@ -4,7 +4,7 @@
 __all__ = ['parts', 'overrides', 'settings_of', 'print_table', 'listed', 'warn_of_idle_settings', 'outcome', 'print_outcome',
            'run_command', 'view_command', 'tune_command', 'simulate_command', 'reproduce_command']
 
-# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #ec85d0e5
+# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #bdbf87e7
 import json
 import statistics
 import sys
@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from ...control.checks import require
+from ...engines.mujoco.system import MuJoCoSystem
+from ...engines.torch_system import TorchSystem
 from ..published import CONTACT_SYSTEMS, PAPER, POLICIES, SYSTEMS, WEIGHTINGS
 from ..runner import run_trials
 from ..settings import KEYS, SIZES, Settings, changeable, load_settings, pairs
@@ -26,7 +28,7 @@ from ..tuning import Search, score, tune
 from ...systems.choices import checked_choices
 from ...viewing.viewer import view
 
-# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #090e80b4
+# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #f99b71d3
 def parts(args: Namespace) -> list[str]:
     """The systems, policies and weightings that the command is about."""
     systems = [args.system] if "system" in args else getattr(args, "systems", None) or SYSTEMS
@@ -51,7 +53,7 @@ def settings_of(args: Namespace) -> Settings:
     return load_settings(args.profile, args.settings, **overrides(args))
 
 
-def print_table(rows: Sequence[Sequence[Any]]) -> None:
+def print_table(rows: Sequence[Sequence[object]]) -> None:
     """Print `rows` in aligned columns."""
     cells = [
         ["-" if cell is None else f"{cell:,.1f}" if isinstance(cell, float) else str(cell) for cell in row]
@@ -86,7 +88,7 @@ def warn_of_idle_settings(args: Namespace) -> None:
     for key in (key for key, value in args.set if key != "choice" and given[key] != value):
         log.warning("tsallis-vimpc: warning: %s is given twice. Its value is %s.", key, given[key])
 
-# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #2eed978c
+# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #3dc46039
 def outcome(cell: Cell) -> dict[str, Any]:
     """The JSON object of `run`."""
     costs = [trial.cost for trial in cell.trials if trial.cost is not None]
@@ -114,7 +116,7 @@ def print_outcome(cell: Cell, simulated: int) -> None:
     if cell.departures:
         print(f"NOT the paper's experiment: {cell.departures}")
     print(f"{simulated} trials simulated now, {len(cell.trials) - simulated} read from an earlier run\n")
-    rows: list[list[Any]] = [["", "trials", "mean", "std", "median", "crashes", "gave up"]]
+    rows: list[list[object]] = [["", "trials", "mean", "std", "median", "crashes", "gave up"]]
     rows += [["ours", *(ours[key] for key in ("trials", "mean", "std", "median", "crashes")), len(ours["errors"])]]
     paper = PAPER["table4"][spec.system][spec.policy].get(spec.weighting)
     if paper and paper_size(spec) and not cell.departures:
@@ -148,19 +150,19 @@ def run_command(args: Namespace) -> int:
         print_outcome(cell, simulated)
     return int(any(trial.error for trial in cell.trials))
 
-# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #3427f3f6
+# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #abde9c90
 def view_command(args: Namespace) -> int:
     """Serve the live view of one cell."""
     require("viser", "view")
     settings = settings_of(args)
     spec = make_spec(args.system, args.policy, args.weighting, settings).with_hyperparameters(dict(args.param or []))
     with spec.controller(settings.seed) as mpc:
-        system: Any = mpc.system
-        mpc.system = system if system.compiled else system.compile()
+        if isinstance(mpc.system, TorchSystem | MuJoCoSystem) and not mpc.system.compiled:
+            mpc.system = mpc.system.compile()
         view(mpc, host=args.host, port=args.port, steps=settings.steps)
     return 0
 
-# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #a8d0f1e5
+# %% ../../../nbs/5_experiments/cli/02_commands.ipynb #77262ba4
 def tune_command(args: Namespace) -> int:
     """Tune the study's cells on some systems, or the cells that the flags name."""
     require("optuna", "paper")
@@ -175,7 +177,7 @@ def tune_command(args: Namespace) -> int:
     searches = [Search(make_spec(*name, settings), settings, study.store) for name in names]
     with study.workers() as workers:
         tune(searches, workers, "Tuning")
-    rows: list[list[Any]] = [["system", "policy", "weighting", "budget", "first cost", "best cost", "best values"]]
+    rows: list[list[object]] = [["system", "policy", "weighting", "budget", "first cost", "best cost", "best values"]]
     for name, search in zip(names, searches, strict=True):
         best = min(search.history, key=score)
         rows += [

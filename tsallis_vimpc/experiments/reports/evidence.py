@@ -5,7 +5,6 @@ __all__ = ['paired_tests', 'p_from_interval', 'holm', 'wins', 'improvement', 'ex
 
 # %% ../../../nbs/5_experiments/reports/08_evidence.ipynb #6e1dd699
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -37,8 +36,8 @@ def p_from_interval(found: Estimate) -> float:
     error = (found.high - found.low) / (2 * stats.norm.ppf(0.975))
     return float(2 * stats.norm.sf(abs(found.value) / error)) if error > 0 else 1.0
 
-# %% ../../../nbs/5_experiments/reports/08_evidence.ipynb #683581b8
-def holm(p_values: Any, count: int = 0) -> np.ndarray:
+# %% ../../../nbs/5_experiments/reports/08_evidence.ipynb #7d4cfff8
+def holm(p_values: Sequence[float] | np.ndarray, count: int = 0) -> np.ndarray:
     """`p_values`, corrected for their number, or for `count` tests of which the rest have p = 1."""
     values = np.asarray(p_values, dtype=float)
     order = np.argsort(values)
@@ -60,8 +59,8 @@ def improvement(systems: Sequence[np.ndarray], resamples: int) -> Estimate:
     low, high = np.quantile(np.mean(draws, 0), [0.025, 0.975])
     return Estimate(float(np.mean([table.mean() for table in systems])), float(low), float(high))
 
-# %% ../../../nbs/5_experiments/reports/08_evidence.ipynb #48f42835
-def expected_best(scores: Any) -> np.ndarray:
+# %% ../../../nbs/5_experiments/reports/08_evidence.ipynb #809f3cbf
+def expected_best(scores: Sequence[float] | np.ndarray) -> np.ndarray:
     """Equation (1), for each k from 1 to the number of `scores`."""
     n = len(scores)
     ranks = np.arange(1, n + 1)

@@ -4,7 +4,7 @@
 __all__ = ['FEWEST_FOR_INTERVAL', 'Statistic', 'MEASURES', 'Estimate', 'estimate', 'shortfall', 'paired', 'paired_costs', 'level',
            'difference', 'measured', 'lead', 'variation', 'absolute_change']
 
-# %% ../../../nbs/5_experiments/reports/03_statistics.ipynb #bd1ddaab
+# %% ../../../nbs/5_experiments/reports/03_statistics.ipynb #393abcc8
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..published import PROTOCOL, reduction
+from ..published import PROTOCOL, Numbers, reduction
 from ..specs import paper_size
 from ..study import Cell
 from ..trial import Trial
@@ -96,12 +96,12 @@ def lead(tsallis: Cell, rival: Cell, measure: str, resamples: int) -> Estimate:
     theirs, ours = map(float, statistic(costs))
     return Estimate(reduction(theirs, ours), 100 * gap.low / abs(theirs), 100 * gap.high / abs(theirs))
 
-# %% ../../../nbs/5_experiments/reports/03_statistics.ipynb #5b2b3ee7
-def variation(higher: Any, baseline: Any, lower: Any) -> Any:
+# %% ../../../nbs/5_experiments/reports/03_statistics.ipynb #b6705d18
+def variation(higher: Numbers, baseline: Numbers, lower: Numbers) -> Numbers:
     """Equation (2)."""
     return 100 * ((higher + lower) / 2 - baseline) / abs(baseline)
 
 
-def absolute_change(higher: Any, baseline: Any, lower: Any) -> Any:
+def absolute_change(higher: Numbers, baseline: Numbers, lower: Numbers) -> Numbers:
     """Equation (3)."""
     return 50 * (abs(higher - baseline) + abs(lower - baseline)) / abs(baseline)

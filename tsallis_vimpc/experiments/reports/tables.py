@@ -5,10 +5,10 @@ __all__ = ['MOST_CRASHES', 'WORST_LEVEL', 'columns', 'describe', 'crash_rate', '
            'number', 'percent', 'with_interval', 'times', 'trial_count', 'readable', 'on_one_page', 'episode_note',
            'size_note', 'sweep_note']
 
-# %% ../../../nbs/5_experiments/reports/04_tables.ipynb #2c3b074f
+# %% ../../../nbs/5_experiments/reports/04_tables.ipynb #a9c1384a
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,7 @@ def comparison(cells: Sequence[Cell], resamples: int) -> pd.DataFrame:
         rows.append(row | {"level": level(cell), "trouble": trouble(cell)})
     return pd.DataFrame(rows)
 
-# %% ../../../nbs/5_experiments/reports/04_tables.ipynb #0f8eba4f
+# %% ../../../nbs/5_experiments/reports/04_tables.ipynb #1c55fe17
 def number(value: float) -> str:
     """A cost or a percentage, to the digits that matter."""
     if math.isnan(value):
@@ -105,7 +105,7 @@ def percent(value: float) -> str:
     return "< -999" if value < -999 else "> 999" if value > 999 else number(value)
 
 
-def with_interval(row: Any, name: str, style: Callable[[float], str] = number) -> str:
+def with_interval(row: Mapping[str, Any], name: str, style: Callable[[float], str] = number) -> str:
     """The columns of an estimate as `value [low, high]`."""
     low, high = style(row[f"{name}_low"]), style(row[f"{name}_high"])
     return style(row[name]) + (f" [{low}, {high}]" if low else "")
@@ -115,8 +115,8 @@ def times(value: float) -> str:
     """A level."""
     return "" if math.isnan(value) else "> 99×" if value > 99 else f"{value:.2f}×"
 
-# %% ../../../nbs/5_experiments/reports/04_tables.ipynb #5395a787
-def trial_count(row: Any) -> str:
+# %% ../../../nbs/5_experiments/reports/04_tables.ipynb #6bb250e8
+def trial_count(row: Mapping[str, Any]) -> str:
     """The number of trials, with whatever keeps the cell from being full."""
     if row["full"]:
         return str(row["trials"])

@@ -4,7 +4,7 @@
 __all__ = ['VERDICTS', 'troubles', 'judge', 'corrected', 'bounded', 'effect', 'cost_verdicts', 'perturbations',
            'sensitivity_verdicts', 'tuning_curves']
 
-# %% ../../../nbs/5_experiments/reports/05_verdict.ipynb #559f5d0d
+# %% ../../../nbs/5_experiments/reports/05_verdict.ipynb #321a36f5
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..published import PAPER, POLICIES, PROTOCOL, SYSTEMS
+from ..published import PAPER, POLICIES, PROTOCOL, SYSTEMS, Numbers
 from .evidence import expected_best, holm, p_from_interval, paired_tests
 from tsallis_vimpc.experiments.reports.statistics import (
     MEASURES,
@@ -68,8 +68,8 @@ def corrected(frame: pd.DataFrame) -> pd.DataFrame:
     verdicts = np.select(rules, [frame["verdict"], "reproduced", "contradicted", "equivalent"], "undecided")
     return frame.assign(verdict=verdicts, p_holm=differ, p_equivalent_holm=alike, within_margin=alike < alpha)
 
-# %% ../../../nbs/5_experiments/reports/05_verdict.ipynb #e8871594
-def bounded(rival: Any, tsallis: Any) -> Any:
+# %% ../../../nbs/5_experiments/reports/05_verdict.ipynb #fb52ce56
+def bounded(rival: Numbers, tsallis: Numbers) -> Numbers:
     """Equation (1), for numbers or arrays."""
     gap = np.subtract(rival, tsallis)
     return 100 * (gap / np.maximum(np.abs([rival, tsallis, gap]).max(0), 1e-300))
@@ -104,7 +104,7 @@ def cost_verdicts(cells: Sequence[Cell], resamples: int) -> pd.DataFrame:
             rows.append(row | {"paper_effect": float(bounded(theirs[measure], ours[measure]))})
     return corrected(pd.DataFrame(rows))
 
-# %% ../../../nbs/5_experiments/reports/05_verdict.ipynb #dc8536d9
+# %% ../../../nbs/5_experiments/reports/05_verdict.ipynb #33c5c5b0
 def perturbations(cells: Sequence[Cell]) -> dict[tuple[str, str], list[Cell]]:
     """The higher, published and lower cell for each weighting and hyperparameter of the sensitivity table."""
     found = {
@@ -117,7 +117,7 @@ def perturbations(cells: Sequence[Cell]) -> dict[tuple[str, str], list[Cell]]:
     }
 
 
-def _gap(*costs: np.ndarray, axis: int) -> Any:
+def _gap(*costs: np.ndarray, axis: int) -> np.ndarray:
     means = [np.mean(each, axis) for each in costs]
     return absolute_change(*means[:3]) - absolute_change(*means[3:])
 
