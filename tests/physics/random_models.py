@@ -24,8 +24,12 @@ class RandomModel:
         self.couplings()
         self.actuators()
         self.sensors()
+        self.add_more(option)
         if edges:
             self.move_to_the_edges(option)
+
+    def add_more(self, option):
+        """For subclasses."""
 
     def move_to_the_edges(self, option):
         option.set("impratio", self.pick("1", "100"))
@@ -161,3 +165,96 @@ class RandomModel:
         group = self.add(self.root, "sensor")
         for number, (kind, values) in enumerate(listed):
             self.add(group, kind, name=f"{kind}{number}", **values)
+
+
+class RandomRobot(RandomModel):
+    """Also has both cones, every `condim`, equalities, spatial tendons, actuators on sites, a fluid and force sensors.
+
+    With `solids`, its geoms are of every shape, and it lies on a height field.
+    """
+
+    def __init__(self, seed, edges=False, solids=False):
+        self.seed, self.solids = seed, solids
+        super().__init__(seed, edges)
+
+    def add_more(self, option):
+        fluid = self.some(density=50, viscosity=0.5, wind=self.near(2))
+        option.attrib |= {name: " ".join(map(str, np.ravel(value))) for name, value in fluid.items()}
+        option.attrib |= {"cone": ("elliptic", "pyramidal")[self.seed % 3 == 2], "ccd_tolerance": "1e-12"}
+        if self.seed % 5 == 3:
+            option.set("integrator", "implicit")
+        for geom in self.root.iter("geom"):
+            geom.attrib |= {"condim": self.pick("1", "3", "4", "6"), "friction": f"{geom.get('friction', 1)} .05 .02"}
+        self.root.find("contact/pair").attrib |= {"friction": ".9 .4 .03 .01 .02", "condim": self.pick("3", "4", "6")}
+        self.sites = [name for kind, name in self.frames if kind == "site"]
+        self.add(self.root.find("worldbody"), "site", name="fixed", pos=self.near(0.3), quat=self.near(1, 4))
+        if self.solids:
+            self.reshape()
+        self.equalities()
+        self.pulls()
+        self.force_sensors()
+
+    def two(self, names):
+        return self.random.permutation(names)[:2]
+
+    def reshape(self):
+        assets = self.add(self.root, "asset")
+        self.add(assets, "mesh", name="pebble", vertex=self.near(0.12, (40, 3)))
+        self.add(assets, "hfield", name="hills", nrow=5, ncol=7, size=[1, 0.8, 0.15, 0.1], elevation=self.near(1, 35))
+        self.add(self.root.find("worldbody"), "geom", type="hfield", hfield="hills", pos=[0, 0, -0.02])
+        for geom in self.root.findall(".//body/geom"):
+            kind = self.pick("capsule", "ellipsoid", "cylinder", "box", "mesh")
+            geom.attrib |= {"type": kind, "contype": "3", "conaffinity": "3"}
+            if kind == "mesh":
+                geom.set("mesh", "pebble")
+
+    def equalities(self):
+        (first, second), soft = self.two(self.sites), {"solref": [0.05, 1], "solimp": [0.3, 0.8, 0.5, 0.5, 2]}
+        bodies = {"body1": "b2", "body2": self.pick("world", "b0", "b1"), "anchor": self.near(0.1)}
+        joints = dict(zip(("joint1", "joint2"), self.two(self.scalars), strict=False))
+        listed = [
+            ("joint", joints | {"polycoef": self.near(0.3, 5)}),
+            ("tendon", {"tendon1": "t0"} | self.some(tendon2="t1", polycoef=self.near(0.3, 5))),
+            ("connect", self.pick(bodies, {"site1": first, "site2": second})),
+            ("weld", self.pick(bodies, {"site1": first, "site2": "fixed"}) | self.some(torquescale=0.3)),
+        ]
+        group = self.add(self.root, "equality")
+        for kind, values in listed:
+            self.add(group, kind, **values, **soft, active=self.pick("true", "true", "false"))
+
+    def pulls(self):
+        """A spatial tendon, and actuators on it, on sites and on a ball joint."""
+        values = self.some(range=[0, 0.5], stiffness=5, damping=1, frictionloss=0.2)
+        rope = self.add(self.add(self.root, "tendon"), "spatial", name="rope", springlength=[0.1, 0.2], **values)
+        anchors = ["fixed", "s0"]  # no force sensor may feel the rope, and those are on b1
+        for site in anchors:
+            self.add(rope, "site", site=site)
+        if self.chance(0.5):
+            self.add(rope, "pulley", divisor=2)
+            for site in reversed(anchors):
+                self.add(rope, "site", site=site)
+        group, servo = self.add(self.root, "actuator"), {"kp": 3, "kv": 0.2}
+        self.add(group, "position", tendon="rope", **servo)
+        self.add(group, "motor", site=self.pick(*self.sites), gear=self.near(1, 6))
+        for gear in ([*self.near(1), 0, 0, 0], [0, 0, 0, *self.near(0.3)]):
+            site, reference = self.two([*self.sites, "fixed"])
+            self.add(group, "position", site=site, refsite=reference, gear=gear, **servo)
+        for name in (name for name, kind in self.joints.items() if kind == "ball"):
+            self.add(group, "position", joint=name, gear=self.near(0.3), **servo)
+
+    def force_sensors(self):
+        pad = self.root.find(".//site[@name='s1']")
+        pad.attrib |= {"type": self.pick("sphere", "capsule", "ellipsoid", "cylinder", "box"), "size": ".12 .1 .15"}
+        listed = [(kind, {"site": "s1"}) for kind in ("touch", "accelerometer", "force", "torque", "magnetometer")]
+        listed += [(kind, {"objtype": "geom", "objname": "g3"}) for kind in ("framelinacc", "frameangacc")]
+        listed += [("actuatorfrc", {"actuator": "a2"}), ("jointactuatorfrc", {"joint": self.scalars[0]})]
+        listed += [("subtreeangmom", {"body": "b0"})]
+        listed += [(kind, {"geom1": "g2", "body2": "b1", "cutoff": 0.3}) for kind in ("distance", "normal", "fromto")]
+        self.root.find("contact/pair").set("gap", "0")
+        fields = "found force torque dist pos normal tangent"
+        for reduction in ("mindist", "maxforce", "netforce"):
+            named = self.pick({"body1": "b1"}, {"subtree2": "b0"}, {"body1": "b2", "geom2": "g0"}, {})
+            listed.append(("contact", named | {"reduce": reduction, "data": fields}))
+        group = self.add(self.root, "sensor")
+        for number, (kind, values) in enumerate(listed):
+            self.add(group, kind, name=f"late {kind}{number}", **values)

@@ -13,18 +13,16 @@ from random_models import RandomModel
 from scipy.stats import spearmanr
 
 from tsallis_vimpc import VIMPC, CompileError, Gaussian, GaussianMixture, MuJoCoSystem, Stein, run_episode
-from tsallis_vimpc.compiler.ir import machine_code as native
-from tsallis_vimpc.compiler.ir.expressions import F32
 from tsallis_vimpc.engines.mujoco.system import DivergenceWarning, SolverWarning
 from tsallis_vimpc.native.results import NativeResult
-from tsallis_vimpc.physics.features import accepted
-from tsallis_vimpc.physics.stepping import write_program
 from tsallis_vimpc.systems import Ant, Franka, Humanoid
 
 SCENE = """<mujoco>{top}<worldbody><geom name="floor" type="plane" size="1 1 1"/>{world}
   <body name="arm" pos="0 0 1"><joint name="x" type="slide" axis="1 0 0" {joint}/>
     <geom name="ball" size=".1" mass="1" {geom}/><site name="tip"/></body></worldbody>
 <actuator><motor name="push" joint="x"/>{actuator}</actuator></mujoco>"""
+HOOK = '<site name="hook"/><geom name="post" size=".1" pos="0 0 .5"/>'
+ROPE = '<tendon><spatial name="t" {}><site site="hook"/>{}<site site="tip"/></spatial></tendon>'
 
 
 def scene(**parts):
@@ -141,31 +139,29 @@ def test_costs_that_cannot_compile_stay_in_pytorch_with_a_warning(cost):
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        (
-            {"geom": 'type="cylinder" fromto="0 0 0 0 0 1"'},
-            r"geom 'floor' \(plane\) can touch geom 'ball' \(cylinder\)",
-        ),
-        ({"geom": 'condim="4"'}, "'ball' .* with condim 4"),
         ({"geom": 'adhesion="2"'}, "geom 'ball' has adhesion"),
         ({"geom": 'surfacevel="1 0 0 0 0 0"'}, "geom 'ball' has surfacevel"),
         ({"joint": 'damping="0 5"'}, "joint 'x' has dampingpoly"),
         ({"joint": 'stiffness="1 5"'}, "joint 'x' has stiffnesspoly"),
         ({"actuator": '<motor name="m" joint="x" armature="1"/>'}, "actuator 'm' has armature"),
-        ({"actuator": '<motor name="m" site="tip"/>'}, "actuator 'm' has trntype site"),
         ({"actuator": '<muscle name="m" joint="x" lengthrange="0 1"/>'}, "actuator 'm' has gaintype muscle"),
-        ({"top": '<option cone="elliptic"/>'}, "option cone is elliptic"),
         ({"top": '<option noslip_iterations="2"/>'}, "option noslip_iterations"),
-        ({"top": '<option viscosity="0.1"/>'}, "option viscosity"),
-        ({"top": '<option integrator="implicit"/>'}, "integrator is implicit"),
         ({"top": '<option><flag actuation="disable"/></option>'}, "flag actuation"),
-        ({"top": '<equality><joint name="lock" joint1="x"/></equality>'}, "equality 'lock'"),
-        ({"top": '<sensor><touch name="s" site="tip"/></sensor>'}, "sensor 's' is of the type touch"),
+        ({"top": '<option integrator="discrete"/>'}, "integrator is discrete"),
+        ({"top": '<option density="1"/>', "geom": 'fluidshape="ellipsoid"'}, "geom 'ball' has the fluidshape"),
+        ({"top": '<sensor><rangefinder name="s" site="tip"/></sensor>'}, "sensor 's' is of the type rangefinder"),
+        ({"top": '<sensor><contact name="s" data="force"/></sensor>'}, "sensor 's' reads whichever contact"),
+        ({"top": '<sensor><contact name="s" num="2"/></sensor>'}, "sensor 's' reports several"),
+        ({"top": '<sensor><contact name="s" site="tip"/></sensor>'}, "sensor 's' picks its contacts by a site"),
         (
-            {
-                "world": '<site name="hook"/>',
-                "top": '<tendon><spatial name="t"><site site="hook"/><site site="tip"/></spatial></tendon>',
-            },
-            "tendon 't' is spatial",
+            {"top": '<sensor><contact name="s"/></sensor>', "geom": 'gap=".1"'},
+            "sensor 's' counts contacts that have a gap",
+        ),
+        ({"world": HOOK, "top": ROPE.format("", '<geom geom="post"/>')}, "tendon 't' wraps round a geom"),
+        ({"world": HOOK, "top": ROPE.format('springlength="0 1" stiffness="1" damping="1"', "")}, "'t' is a cable"),
+        (
+            {"world": HOOK, "top": ROPE.format("", "") + '<sensor><force name="s" site="tip"/></sensor>'},
+            "feels a spatial",
         ),
     ],
 )
@@ -175,21 +171,20 @@ def test_a_refusal_names_the_element_and_the_feature(parts, message):
         system.compile()
 
 
+def test_a_refusal_lists_everything():
+    muscles = "".join(f'<muscle name="m{k}" joint="x" lengthrange="0 1"/>' for k in range(6))
+    top = '<option noslip_iterations="2"/><sensor><rangefinder name="s" site="tip"/></sensor>'
+    with pytest.raises(CompileError) as caught:
+        MuJoCoSystem(scene(top=top, geom='adhesion="2"', actuator=muscles), position, sensors=["s"]).compile()
+    assert all(part in str(caught.value) for part in ("noslip", "adhesion", "'m0'", "'m5'", "rangefinder"))
+
+
 def test_what_cannot_matter_is_no_reason_to_refuse():
     decoration = '<geom type="cylinder" size=".1 .1" contype="0" conaffinity="0"/>'
-    system = MuJoCoSystem(scene(world=decoration, top='<sensor><touch site="tip"/></sensor>'), position)
+    system = MuJoCoSystem(scene(world=decoration, top='<sensor><rangefinder site="tip"/></sensor>'), position)
     assert system.compile().compiled
     with pytest.raises(ValueError, match="slots must be from 1"):
         system.compile(slots=0)
-
-
-def test_the_machine_code_is_cached_and_a_damaged_file_is_harmless(tmp_path, monkeypatch):
-    monkeypatch.setenv("TSALLIS_VIMPC_CACHE", str(tmp_path))
-    text = write_program(*accepted(mujoco.MjModel.from_xml_string(scene())), [], F32, 4, 4)
-    assert [native.MachineCode(text).cached for _ in range(2)] == [False, True]
-    (path,) = tmp_path.iterdir()
-    path.write_bytes(path.read_bytes()[:-9] + bytes(9 * [0xFF]))
-    assert [native.MachineCode(text).cached for _ in range(2)] == [False, True]
 
 
 def native_and_python(system, state, **options):

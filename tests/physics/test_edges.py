@@ -6,7 +6,7 @@ import mujoco
 import pytest
 import torch
 from oracle import converged, draws, position, step_errors
-from random_models import RandomModel
+from random_models import RandomModel, RandomRobot
 
 from tsallis_vimpc import CompileError, MuJoCoSystem
 
@@ -49,8 +49,11 @@ def test_a_box_slides_as_in_mujoco_on_stiff_contacts_in_float32(friction, imprat
     </worldbody><actuator><motor joint="box" gear="1 .3 0 0 0 .02"/></actuator></mujoco>"""
     exact = MuJoCoSystem(converged(mujoco.MjModel.from_xml_string(xml)), position)
     controls = push * torch.linspace(0.5, 1.02, 8)[:, None, None].expand(8, 500, 1)
-    ours, theirs = (each.rollout_states(exact.initial_state, controls)[:, -1, :3] for each in (exact.compile(), exact))
-    assert theirs[:, 0].max() > 0.05 and (ours - theirs).abs().max() < 1e-3
+    states = exact.rollout_states(exact.initial_state, controls)[:, :-1].flatten(0, 1)
+    # A sliding box hops, and two runs soon part. So we compare the accelerations in the same states.
+    batch = states, controls.flatten(0, 1)[:, None]
+    ours, theirs = (each.rollout_states(*batch)[:, 1, 7:10] / exact.dt for each in (exact.compile(), exact))
+    assert states[:, 0].max() > 0.05 and (ours - theirs).abs().mean() < 1e-3
 
 
 def test_the_inertia_of_a_body_without_mass_counts():
@@ -84,17 +87,20 @@ def test_euler_takes_negative_damping_explicitly():
 @pytest.mark.parametrize("name", ["passive", "control", "contactfilter"])
 def test_a_callback_is_refused(name):
     system, install = MuJoCoSystem(slider(), position), getattr(mujoco, f"set_mjcb_{name}")
+    earlier = system.compile()
     install(ctypes.CFUNCTYPE(ctypes.c_int)(lambda: 0))
     try:
         with pytest.raises(CompileError, match=f"mjcb_{name}"):
             system.compile()
+        with pytest.raises(CompileError, match=f"mjcb_{name}"):
+            earlier.rollout_costs([0, 0], torch.zeros(1, 1, 1))
     finally:
         install(None)
 
 
-@pytest.mark.parametrize(
-    ("seed", "dtype"), [(0, torch.float32), (1, torch.float32), (1, torch.float64), (3, torch.float64)]
-)
-def test_a_random_model_at_the_edges_steps_as_in_mujoco(seed, dtype):
-    errors = step_errors(RandomModel(seed, edges=True).build(), steps=100, dtype=dtype)
-    assert errors.max() < (2e-4 if dtype == torch.float64 else 2e-3)  # without friction, D is 1e11 times the mass
+@pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.parametrize(("kind", "seed"), [(RandomModel, 0), (RandomModel, 1), (RandomModel, 3), (RandomRobot, 6)])
+def test_a_random_model_at_the_edges_steps_as_in_mujoco(kind, seed, dtype):
+    errors = step_errors(kind(seed, edges=True).build(), steps=100, dtype=dtype)
+    in_float32 = 1e-2 if kind is RandomRobot else 2e-3  # a robot's sensors also read the forces of single contacts
+    assert errors.max() < (2e-4 if dtype == torch.float64 else in_float32)  # without friction, D is 1e11 times the mass

@@ -33,7 +33,7 @@ def _device_model(model: MjModel) -> Any:
     result.opt.warn_overflow = 0  # we read the flags ourselves
     return result
 
-# %% ../../nbs/3_engines/03_warp.ipynb #7ce42525
+# %% ../../nbs/3_engines/03_warp.ipynb #19129927
 class _Worlds:
     """`count` copies of a model, each with room for `room` contacts and four times as many constraints."""
 
@@ -46,15 +46,15 @@ class _Worlds:
         self.graph = capture.graph
 
     def roll(self, starts: Tensor, controls: Tensor, time: float, physics: Physics) -> list[Tensor]:
-        """qpos, qvel, act, sensordata, site_xpos and xpos, each `[T + 1, N, *]`, under `controls[T, N, m]`."""
-        wp, data, horizon, locate = self.wp, self.data, len(controls), bool(physics.sites or physics.bodies)
+        """qpos, qvel, act, sensordata, site_xpos, xpos and geom_xpos, each `[T + 1, N, *]`, under `controls`."""
+        wp, data, horizon, locate = self.wp, self.data, len(controls), physics.locates
         fields = [data.qpos, data.qvel, data.act, data.sensordata]
         tracks = [starts.new_zeros(horizon + 1, *field.shape) for field in fields]
         for track, start in zip(tracks, starts.split([f.shape[1] for f in fields[:3]], dim=1), strict=False):
             track[0] = start
         state = [(field, wp.from_torch(track)) for field, track in zip(fields[:3], tracks, strict=False) if field.size]
         readings, inputs = wp.from_torch(tracks[3]) if physics.columns else None, wp.from_torch(controls)
-        frames = [data.site_xpos, data.xpos] * locate
+        frames = [data.site_xpos, data.xpos, data.geom_xpos] * locate
         tracks += [starts.new_zeros(horizon + 1, *field.shape, 3) for field in frames]
         places = [(f, wp.from_torch(track, wp.vec3)) for f, track in zip(frames, tracks[4:], strict=True) if f.size]
         if starts.is_cuda:
@@ -92,7 +92,7 @@ class _Worlds:
         for field, track in places:
             self.wp.copy(track[step], field)
 
-# %% ../../nbs/3_engines/03_warp.ipynb #0a89230f
+# %% ../../nbs/3_engines/03_warp.ipynb #64dabdf1
 _MOST_ROOM = 1024
 _warp_lock = threading.RLock()  # Warp has one current device and one recording for the whole process
 
@@ -145,7 +145,8 @@ class WarpPhysics(Physics):
             self.room, self._worlds = 2 * self.room, {}
             return self.run(starts, controls, time)
         places = [
-            track[:, :, which].flatten(2) for track, which in zip(frames, (self.sites, self.bodies), strict=False)
+            track[:, :, which].flatten(2)
+            for track, which in zip(frames, (self.sites, self.bodies, self.geoms), strict=False)
         ]
         readings = torch.cat([sensed[..., self.columns], *places], 2)[..., self.order]
         out = torch.cat([q, v, a, readings], dim=2).transpose(0, 1).to(starts.dtype).contiguous()

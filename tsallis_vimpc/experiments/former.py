@@ -146,7 +146,7 @@ def _torch_system(system: TorchSystem, shared: _Shared) -> dict[str, Any]:
         )
     return {"functions": functions, "_eager": eager, "_engine": engine}
 
-# %% ../../nbs/5_experiments/13_former.ipynb #22c63625
+# %% ../../nbs/5_experiments/13_former.ipynb #f1e418a0
 _SITE, _BODY = 6, 2  # MuJoCo's mjOBJ_SITE and mjOBJ_XBODY
 
 
@@ -174,11 +174,11 @@ def _mujoco_physics(system: MuJoCoSystem) -> _StandIn:
 
 
 def _mujoco_kernel(
-    system: MuJoCoSystem, options: dict[str, int], physics: _StandIn, costs: _StandIn, resting: object
+    system: MuJoCoSystem, options: dict[str, int | None], physics: _StandIn, costs: _StandIn, resting: object
 ) -> _StandIn:
     frames = {"site": _SITE, "body": _BODY}
     sensors = [(frames[r.kind], r.number) if r.kind in frames else r.number for r in system.physics.readings]
-    arguments = (system.model, sensors, system.dtype, options["slots"], options["passes"])
+    arguments = (system.model, sensors, system.dtype, options["slots"] or 32, options["passes"])  # 32 was the default
     model = _reduced(_class("engines.compiled.CompiledModel"), arguments, {"mocap": physics.parts["mocap"]})
     seen = system.observe(system.initial_state)
     traced = _named_tuple(

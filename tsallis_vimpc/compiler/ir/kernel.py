@@ -17,7 +17,7 @@ from .program import Program
 from .statements import Bind, Call, Evaluate, Store
 from .threads import JobArguments, ThreadingHeuristic, for_each_part, start_job, useful_threads
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/13_kernel.ipynb #5ab2d24d
+# %% ../../../nbs/9_internals/1_compiler/1_ir/13_kernel.ipynb #0241f662
 class KernelArguments(JobArguments):
     rows = Integer()
     vectors = Integer()
@@ -34,7 +34,9 @@ def _for_each_vector(
 ) -> None:
     with program.loop(count) as number:
         program.add(Bind(ROW, expression(row)), Bind(VECTOR, first + number.expr))
-        program.add(Evaluate(_values(statements), interleave), *statements)
+        ends = [place + 1 for place, each in enumerate(statements) if isinstance(each, Call)]
+        for start, stop in zip([0, *ends], [*ends, None], strict=True):
+            program.add(Evaluate(_values(statements[start:stop]), interleave), *statements[start:stop])
 
 # %% ../../../nbs/9_internals/1_compiler/1_ir/13_kernel.ipynb #38e6c9ca
 class Kernel:

@@ -57,8 +57,11 @@ class MocapPoses:
         """Threads that have no poses of their own see these too."""
         self._latest = self._own.poses = poses
 
-# %% ../../../nbs/3_engines/02_mujoco/03_engine.ipynb #9ecc4cf2
+# %% ../../../nbs/3_engines/02_mujoco/03_engine.ipynb #20fed71c
 _ENGINES: weakref.WeakSet["Physics"] = weakref.WeakSet()
+
+
+_PLACES = ("site", "body", "geom")
 
 
 class Physics(ABC):
@@ -72,8 +75,9 @@ class Physics(ABC):
         self.readings = [find_reading(model, name) for name in sensors]
         self._attach()
         self.columns = [int(s.adr[0]) + i for s in self.sensors for i in range(s.dim[0])]  # of MuJoCo's sensordata
-        self.sites, self.bodies = ([r.number for r in self.readings if r.kind == kind] for kind in ("site", "body"))
-        kinds = [("sensor", "site", "body").index(each.kind) for each in self.readings for _ in range(each.size)]
+        self.sites, self.bodies, self.geoms = ([r.number for r in self.readings if r.kind == kind] for kind in _PLACES)
+        self.locates = bool(self.sites or self.bodies or self.geoms)
+        kinds = [("sensor", *_PLACES).index(each.kind) for each in self.readings for _ in range(each.size)]
         self.order = np.argsort(np.argsort(kinds, stable=True)).tolist()
         self._first_mocap = mocap_of(start_of(model))
         self.poses, self.edition = MocapPoses(self._first_mocap), 0
@@ -191,7 +195,7 @@ def _after_fork() -> None:
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
-# %% ../../../nbs/3_engines/02_mujoco/03_engine.ipynb #d17777b3
+# %% ../../../nbs/3_engines/02_mujoco/03_engine.ipynb #5c2e5dd8
 class _KeptBatch(NamedTuple):
     key: tuple[int, bool]  # its size, and whether its bodies touch
     batch: Any  # a mujoco.batch.Batch
@@ -257,17 +261,19 @@ class MuJoCoPhysics(Physics):
                 out[:, :-1, n:] = record["sensordata"][:, ::k, self.columns]
                 out[:, -1, n:] = last[:, self.columns]
         out[failed, 1:] = np.nan
-        if self.sites or self.bodies:
+        if self.locates:
             places = self._locate(out[..., :n].reshape(-1, n)).reshape(count, horizon + 1, -1).astype(out.dtype)
             out = np.concatenate([out[..., :n], np.concatenate([out[..., n:], places], 2)[..., self.order]], 2)
         return torch.from_numpy(out).to(self.device)
 
     def _locate(self, states: np.ndarray) -> np.ndarray:
         with self._fresh_batch(np.nan_to_num(states), 0.0, touching=False) as batch:
-            sites, bodies = batch.bind("site_xpos"), batch.bind("xpos")
+            sites, bodies, geoms = batch.bind("site_xpos"), batch.bind("xpos"), batch.bind("geom_xpos")
             with _silenced(), suppress(require("mujoco.batch", "mujoco").SimulationError):
                 batch.forward(stage=require("mujoco", "mujoco").mjtStage.mjSTAGE_POS)
-            return np.hstack([sites[:, self.sites], bodies[:, self.bodies]]).reshape(len(states), -1)
+            return np.hstack([sites[:, self.sites], bodies[:, self.bodies], geoms[:, self.geoms]]).reshape(
+                len(states), -1
+            )
 
     def read(self, states: Tensor, times: np.ndarray) -> Tensor:
         """The readings `[N, s]` of position and velocity in `states[N, n]` at `times[N]`."""
@@ -277,7 +283,7 @@ class MuJoCoPhysics(Physics):
             with _silenced(), suppress(require("mujoco.batch", "mujoco").SimulationError):
                 batch.forward(stage=require("mujoco", "mujoco").mjtStage.mjSTAGE_VEL)
             sensed = readings[:, self.columns]
-        places = [self._locate(rows)] if self.sites or self.bodies else []
+        places = [self._locate(rows)] if self.locates else []
         return torch.from_numpy(np.hstack([sensed, *places])[:, self.order]).to(states)
 
     def after_fork(self) -> None:

@@ -159,9 +159,9 @@ def mocap_of(data: Any) -> np.ndarray:
     """The position and quaternion `[nmocap, 7]` of each mocap body in an `MjData`."""
     return np.hstack([data.mocap_pos, data.mocap_quat])
 
-# %% ../../../nbs/3_engines/02_mujoco/02_models.ipynb #a9fda689
+# %% ../../../nbs/3_engines/02_mujoco/02_models.ipynb #d3a8731d
 class Reading(NamedTuple):
-    """What `name` stands for: part `number` of the `kind` "sensor", "site" or "body", which has `size` numbers."""
+    """What `name` stands for: part `number` of the `kind` "sensor", "site", "body" or "geom", of `size` numbers."""
 
     name: str
     kind: str
@@ -170,9 +170,9 @@ class Reading(NamedTuple):
 
 
 def find_reading(model: MjModel, name: str) -> Reading:
-    """The sensor, site or body called `name`."""
-    kinds = {each: kind for kind in ("body", "site", "sensor") for each in names(model, kind)}
-    kind = kinds[one_of("sensor, site or body", name, kinds)]
+    """The sensor, site, body or geom called `name`."""
+    kinds = {each: kind for kind in ("geom", "body", "site", "sensor") for each in names(model, kind)}
+    kind = kinds[one_of("sensor, site, body or geom", name, kinds)]
     part = getattr(model, kind)(name)
     mujoco = require("mujoco", "mujoco")
     if kind == "sensor" and part.type[0] == mujoco.mjtSensor.mjSENS_USER and mujoco.get_mjcb_sensor() is None:

@@ -3,10 +3,11 @@
 # %% auto #0
 __all__ = ['ENGINES', 'MuJoCoSystem', 'load_model', 'DivergenceWarning', 'SolverWarning']
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #7b363a24
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #79132298
 import copy
 import math
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -15,10 +16,12 @@ import torch
 from torch import Tensor
 
 from ...compiler.fused import BoundKernel
+from ...compiler.guards.live import CompileWarning
 from ...compiler.ir.expressions import CompileError
 from ...compiler.ir.interrupts import deferred_interrupts
 from ...compiler.random import KernelSampler
-from ...control.checks import ArrayLike, as_tensor, one_of, whole_number
+from ...control.checks import ArrayLike, as_tensor, one_of, require, whole_number
+from ...control.installation import kernel_caveat
 from ...control.sampler import Sampler
 from ...control.settings import Fixed, real, whole
 from ..compilable import Compilable
@@ -39,6 +42,7 @@ from tsallis_vimpc.engines.mujoco.rollouts import (  # noqa: F401
     Simulator,
     SolverWarning,
     Tally,
+    shared_parameters,
     step_hint,
 )
 from ...native.command import NativeCommand
@@ -73,14 +77,14 @@ def _exact(name: str, value: ArrayLike, size: int) -> np.ndarray:
 def _counter(name: str) -> Any:
     return property(lambda self: getattr(self._tally, name), lambda self, count: setattr(self._tally, name, count))
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #d91d34f7
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #9f26589c
 class MuJoCoSystem(Compilable):
     """A MuJoCo `model` with `running_cost(x[B, n + s], u[B, m]) -> [B]` and `terminal_cost(x) -> [B]`.
 
-    `x` is `(qpos, qvel, act)` followed by the readings of `sensors`, which name sensors, or sites and bodies for their
-    positions. A control is held for `substeps` steps of the model. With `time_varying`, the costs take a last argument
-    `t[B]`, each row's step number. `engine` is in `ENGINES`: `threads` serves "mujoco" and `isaacgym_python` serves
-    "isaacgym". The other keywords are those of `System`; the bounds and the first state default to the model's.
+    `x` is `(qpos, qvel, act)` followed by the readings of `sensors`, which name sensors, or sites, bodies and geoms for
+    their positions. A control is held for `substeps` steps of the model. With `time_varying`, the costs take a last
+    argument `t[B]`, each row's step number. `engine` is in `ENGINES`: `threads` serves "mujoco" and `isaacgym_python`
+    serves "isaacgym". The other keywords are those of `System`; the bounds and the first state default to the model's.
 
     `initial_state` may name a keyframe, whose controls are then the resting ones. Any state may be an `MjData`. Given a
     list of models, a controller rolls every sample out on each, and the first is the plant.
@@ -286,23 +290,28 @@ class MuJoCoSystem(Compilable):
         return step_hint(self.physics) + (self._tally.lately < 1) * " The others did not diverge: check their costs."
 
     @deferred_interrupts()
-    def compile(self, *, slots: int = 32, passes: int = 30) -> Self:
+    def compile(self, *, slots: int | None = None, passes: int = 30) -> Self:
         """The same system, with its rollouts in one vector kernel. `step` stays MuJoCo.
 
         This one stays uncompiled. The two share their model and their mocap bodies.
 
-        A sample has `slots` rows for contacts between two links (four for one with friction), and the solver has
-        `passes`. `overflowed` and `unconverged` count the rollouts for which those were too few.
+        The solver has `passes` for a step. If `slots` is given, a sample keeps only so many rows of contacts between
+        two moving links (four for one with sliding friction). `overflowed` and `unconverged` count the rollouts for
+        which those were too few.
         """
-        slots, passes = whole_number("slots", slots, 1, 256), whole_number("passes", passes, 1, 1000)
+        slots = None if slots is None else whole_number("slots", slots, 1, 256)
+        passes = whole_number("passes", passes, 1, 1000)
         if self.engine != "mujoco" or self.device.type != "cpu":
             where = f"a kernel takes the place of MuJoCo on the CPU, not of {self.engine} on {self.device}"
             raise CompileError(f"Cannot compile: {where}. The uncompiled system still works: leave out .compile().")
         self._refresh()
         fused = self._with([Simulator(each.physics, self._costs, each.first) for each in self._simulators])
         fused._tally = Tally()
+        if caveat := kernel_caveat(require("mujoco", "mujoco").__version__):
+            warnings.warn(caveat, CompileWarning, stacklevel=2)
+        parameters = shared_parameters(fused._simulators)
         for each in fused._simulators:
-            each.compile(fused, slots, passes)
+            each.compile(fused, slots, passes, parameters)
         self._add_form(fused)
         return fused
 
@@ -312,7 +321,7 @@ class MuJoCoSystem(Compilable):
         return self._simulators[0].kernel is not None
 
     @property
-    def compile_options(self) -> dict[str, int] | None:
+    def compile_options(self) -> dict[str, int | None] | None:
         """The arguments with which this system was compiled, or None if it was not."""
         kernel = self._simulators[0].kernel
         return None if kernel is None else {"slots": kernel.physics.slots, "passes": kernel.physics.passes}

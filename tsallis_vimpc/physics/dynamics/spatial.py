@@ -4,7 +4,7 @@
 __all__ = ['TINY', 'cross', 'skew', 'unit', 'symmetric', 'exact', 'turn_about', 'force_at', 'velocity_at', 'cross_motion',
            'cross_force', 'inertia', 'product', 'inverse', 'matrix', 'exponential', 'logarithm', 'Pose']
 
-# %% ../../../nbs/9_internals/2_physics/1_dynamics/01_spatial.ipynb #0936d72c
+# %% ../../../nbs/9_internals/2_physics/1_dynamics/01_spatial.ipynb #4d2ffd6c
 import math
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ def exact(values: np.ndarray) -> np.ndarray:
     """Constants, with the rounding errors about 0 and ±1 removed, so that they fold."""
     return np.where(np.abs(values - np.round(values)) < 1e-14 * np.abs(values).max(), np.round(values), values)
 
-# %% ../../../nbs/9_internals/2_physics/1_dynamics/01_spatial.ipynb #bd8f21dc
+# %% ../../../nbs/9_internals/2_physics/1_dynamics/01_spatial.ipynb #f9e44cd8
 def turn_about(axis: Vector, point: Vector) -> Vector:
     return np.concatenate([axis, cross(point, axis)])
 
@@ -60,12 +60,12 @@ def cross_force(v: Vector, f: Vector) -> Vector:
     return np.concatenate([cross(v[:3], f[:3]) + cross(v[3:], f[3:]), cross(v[:3], f[3:])])
 
 
-def inertia(mass: float, centre: Vector, about_centre: Vector) -> Vector:
+def inertia(mass: Scalar, centre: Vector, about_centre: Vector) -> Vector:
     """Equation (2)."""
     moment = skew(centre * mass)
-    return symmetric(np.block([[about_centre - moment @ skew(centre), moment], [moment.T, mass * np.eye(3)]]))
+    return symmetric(np.block([[about_centre - moment @ skew(centre), moment], [moment.T, np.eye(3) * mass]]))
 
-# %% ../../../nbs/9_internals/2_physics/1_dynamics/01_spatial.ipynb #bf1bebb6
+# %% ../../../nbs/9_internals/2_physics/1_dynamics/01_spatial.ipynb #1a3fb48c
 def product(a: Vector, b: Vector) -> Vector:
     """The quaternion of `b` within `a`."""
     return vector([a[0] * b[0] - a[1:] @ b[1:], *(b[1:] * a[0] + a[1:] * b[0] + cross(a[1:], b[1:]))])
@@ -92,7 +92,7 @@ def logarithm(quaternion: Vector) -> Vector:
     angle = 2 * atan2(sine, quaternion[0])
     return axis * where(angle > math.pi, angle - 2 * math.pi, angle)
 
-# %% ../../../nbs/9_internals/2_physics/1_dynamics/01_spatial.ipynb #315eb82d
+# %% ../../../nbs/9_internals/2_physics/1_dynamics/01_spatial.ipynb #cb1d4496
 class Pose(NamedTuple):
     """A frame: its `point`, its `axes` as the columns of a matrix, and the same as a `quaternion`."""
 
