@@ -65,7 +65,7 @@ def machine() -> str:
     traits = [f"{len(os.sched_getaffinity(0))} {'virtual ' * ('hypervisor' in details)}cores"]
     traits += ["AVX-512"] if "avx512f" in details else ["AVX2"] * ("avx2" in details)
     libraries = ", ".join(
-        f"{each} {version(each)}" for each in ("torch", "numba", "pytorch_mppi", "jax", "mujoco-core")
+        f"{each} {version(each)}" for each in ("torch", "llvmlite", "pytorch_mppi", "jax", "mujoco-core")
     )
     return f"{name} ({', '.join(traits)}); Python {platform.python_version()}, {libraries}"
 

@@ -12,7 +12,7 @@ from tsallis_vimpc.compiler.ir.machine_code import load
 from tsallis_vimpc.compiler.ir.program import Program
 from tsallis_vimpc.control.primitives import from_numpy, kth_smallest, scan
 from tsallis_vimpc.native.calls import ScheduleWriter
-from tsallis_vimpc.native.loops import Frame
+from tsallis_vimpc.native.loops import CallFrame
 from tsallis_vimpc.native.program import Region, constants_of
 from tsallis_vimpc.native.schedule import MemoryPlan, Schedule
 from tsallis_vimpc.native.trace import TracedCommand
@@ -35,7 +35,7 @@ def natively(function, example, given):
     sizes = {"shared": memory.sizes["shared"]} | {name: region.size for name, region in regions.items()}
     buffers = {name: np.full(size, 255, np.uint8) for name, size in sizes.items()} | {"constants": constants_of(memory)}
     regions["old"].write(buffers["old"], {"x": given})
-    frame = Frame(**{name: buffer.ctypes.data for name, buffer in buffers.items()})
+    frame = CallFrame(**{name: buffer.ctypes.data for name, buffer in buffers.items()})
     return None if load(program.text())(frame.address) else list(regions["log"].read(buffers["log"]).values())
 
 

@@ -39,12 +39,14 @@ def scale_costs(costs: np.ndarray, unit: float | None = None) -> np.ndarray:
     with np.errstate(over="ignore"):  # so far above the best, a sample has no weight
         return excess / unit * 2
 
-# %% ../../nbs/2_control/05_weightings.ipynb #08a5b4f3
+# %% ../../nbs/2_control/05_weightings.ipynb #d1e37a6c
 Fit: TypeAlias = Callable[[Tensor], Belief]
 
 
 class Weighting(Settings, ABC):
     """Turns `costs[..., N]` into weights that sum to 1 along the last axis."""
+
+    sparse: ClassVar[bool] = False  # whether most samples get no weight, which a native command makes use of
 
     @abstractmethod
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
@@ -101,7 +103,7 @@ class MPPI(Weighting):
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return exponential(scaled, 1.0 if self.inverse_temperature is None else self.inverse_temperature)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #020e3096
+# %% ../../nbs/2_control/05_weightings.ipynb #d3d66cac
 def elite_size(elite_fraction: float, alive: Any) -> Any:
     """k, for so many samples that did not fail."""
     return np.ceil(elite_fraction * alive - 1e-9)
@@ -116,6 +118,7 @@ def last_elite(scaled: np.ndarray, elite_fraction: float) -> np.ndarray:
 class CEM(Weighting):
     """Equal weights on the best `elite_fraction` of the samples. `smoothing` is the share of the old policy kept."""
 
+    sparse = True
     _SETTINGS = {"elite_fraction": real(0, 1, "(]"), "smoothing": real(0, 1, "[)")}
 
     def __init__(self, elite_fraction: float = 0.1, smoothing: float = 0.0) -> None:
@@ -127,7 +130,7 @@ class CEM(Weighting):
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         return old.moved(1 - self.smoothing, old, fit(weights)) if self.smoothing else fit(weights)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #35be450e
+# %% ../../nbs/2_control/05_weightings.ipynb #d6ae5234
 def deformed(scaled: Any, gamma: Any, r: float) -> Any:
     """Equation (4)."""
     return (np.maximum(gamma - scaled, 0.0) / gamma) ** (1 / (r - 1))
@@ -149,6 +152,7 @@ class Tsallis(Weighting):
     `gamma` is a scaled cost: 0 is the best sample's, and 1 the worst's.
     """
 
+    sparse = True
     _SETTINGS = {"r": real(1), "gamma": optional(real()), "elite_fraction": optional(real(0, 1, "(]"))}
 
     def __init__(self, r: float = 2.0, elite_fraction: float | None = None, *, gamma: float | None = None) -> None:
@@ -215,7 +219,7 @@ class AdaptiveMPPI(Weighting):
             exponent, stride = exponent + stride * np.sign(effective_samples(weights) - target), stride / 2
         return weights
 
-# %% ../../nbs/2_control/05_weightings.ipynb #2f39f30c
+# %% ../../nbs/2_control/05_weightings.ipynb #44047e76
 def _cost_function(name: str, function: Any) -> Callable[[Tensor], Tensor]:
     if isinstance(function, type) or not callable(function):
         raise TypeError(f"weighting must be like Tsallis(2.0, 0.1), or a function of the costs; got {function!r}")
@@ -225,6 +229,7 @@ def _cost_function(name: str, function: Any) -> Callable[[Tensor], Tensor]:
 class FunctionWeighting(Settings):
     """A user's function from `costs[N]` to weights, shielded from failed samples."""
 
+    sparse: ClassVar[bool] = False
     _SETTINGS: ClassVar[Table] = {"function": _cost_function}
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:

@@ -4,7 +4,7 @@
 __all__ = ['BAD_BUFFER', 'COMMAND', 'Value', 'SHARED_STAGE', 'CommandArguments', 'ModelArguments', 'write_random_numbers',
            'write_rollouts', 'write_selection', 'write_compaction', 'ScheduleWriter']
 
-# %% ../../nbs/9_internals/3_native/09_calls.ipynb #1b2fefd5
+# %% ../../nbs/9_internals/3_native/09_calls.ipynb #510e6ea5
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -37,7 +37,7 @@ from tsallis_vimpc.native.loops import (
     Accumulator,
     ArrayAccess,
     Block,
-    Frame,
+    CallFrame,
     LoopNest,
     neutral,
     vectors_for,
@@ -54,12 +54,12 @@ from tsallis_vimpc.native.steps import (
     FinalStates,
     MatrixFunction,
     RandomNumbers,
-    Rollouts,
+    RolloutCosts,
     Scan,
     Selection,
 )
 
-# %% ../../nbs/9_internals/3_native/09_calls.ipynb #06c69f30
+# %% ../../nbs/9_internals/3_native/09_calls.ipynb #54f01dcf
 class CommandArguments(JobArguments):
     # These change with each command.
     states = Buffer()  # [robots, P, n]
@@ -95,9 +95,9 @@ class ModelArguments(Arguments):
 
 
 BAD_BUFFER = -1
-COMMAND = CommandArguments.at(Frame.command)
+COMMAND = CommandArguments.at(CallFrame.command)
 
-# %% ../../nbs/9_internals/3_native/09_calls.ipynb #5fadf7a3
+# %% ../../nbs/9_internals/3_native/09_calls.ipynb #e29d4e40
 Value: TypeAlias = Expr | int | tuple[Expr, Expr | int]  # of a field; a buffer is its address and its bytes
 
 
@@ -121,7 +121,7 @@ def _call(access: ArrayAccess, kernel: Expr, layout: type[Arguments], **values: 
     assert access.block is not None
     arguments = program.record(layout, parts=1, vectors=access.block.vectors, **values)
     with program.when(program.call(kernel, arguments, program.parameters["thread"]).ne(0)):
-        program.atomic("xchg", CommandArguments.address_of("status", Frame.command), BAD_BUFFER)
+        program.atomic("xchg", CommandArguments.address_of("status", CallFrame.command), BAD_BUFFER)
 
 
 def write_random_numbers(access: ArrayAccess, array: RandomNumbers, kernel: Expr, block: int) -> None:
@@ -133,8 +133,8 @@ def write_random_numbers(access: ArrayAccess, array: RandomNumbers, kernel: Expr
             streams=_buffer(access, array.operand(0), repeat.expr), std=_buffer(access, array.operand(1)),
         )  # fmt: skip
 
-# %% ../../nbs/9_internals/3_native/09_calls.ipynb #8518aba1
-def write_rollouts(access: ArrayAccess, array: Rollouts | FinalStates, state_dim: int, block: int) -> None:
+# %% ../../nbs/9_internals/3_native/09_calls.ipynb #5abbc415
+def write_rollouts(access: ArrayAccess, array: RolloutCosts | FinalStates, state_dim: int, block: int) -> None:
     program, size, (controls, starts, bounds) = access.program, BYTES[array.kind], map(array.operand, range(3))
     assert access.block is not None
     model = ModelArguments.at(field(f"model {array.model}", array.model, COMMAND.models))
@@ -218,12 +218,12 @@ def write_compaction(access: ArrayAccess, array: Compaction) -> None:
         count.set(found + access.load(array.operand(0)[[place.expr]]).to(I64))
     access.store(array, [count.get() + LANE], lift(0, I32))  # so that the spare lanes draw a real sample
 
-# %% ../../nbs/9_internals/3_native/09_calls.ipynb #42466676
+# %% ../../nbs/9_internals/3_native/09_calls.ipynb #870b1c7d
 SHARED_STAGE = 50_000  # a stage with fewer elements, and no rollouts, stays on one thread
 
 
 class ScheduleWriter:
-    """Writes schedules as functions of a `Frame`. It collects their `assumptions` and random `kernels`."""
+    """Writes schedules as functions of a `CallFrame`. It collects their `assumptions` and random `kernels`."""
 
     def __init__(self, state_dim: int) -> None:
         self.state_dim = state_dim
@@ -245,13 +245,13 @@ class ScheduleWriter:
         assert first_array.sample is not None
         vectors = vectors_for(access.count(first_array, first_array.sample))
         subroutine = program.subroutine(name, ["arguments", "part", "thread"])
-        subroutine.return_if(subroutine.atomic("load", CommandArguments.address_of("cancelled", Frame.command)), 0)
+        subroutine.return_if(subroutine.atomic("load", CommandArguments.address_of("cancelled", CallFrame.command)), 0)
         part = subroutine.parameters["part"].expr
         block = Block(part * (schedule.block * LANES), minimum(vectors - part * schedule.block, schedule.block))
         for array in stage.arrays:
             self._array(ArrayAccess(subroutine, schedule.memory, block), schedule, array)
-        large = any(isinstance(each, Rollouts) or each.iterations() >= SHARED_STAGE for each in stage.arrays)
-        queue = Frame.queue if large and first_array.samples.size > schedule.block * LANES else lift(0, I64)
+        large = any(isinstance(each, RolloutCosts) or each.iterations() >= SHARED_STAGE for each in stage.arrays)
+        queue = CallFrame.queue if large and first_array.samples.size > schedule.block * LANES else lift(0, I64)
         with program.when(True):
             blocks = (vectors + (schedule.block - 1)) / schedule.block
             for_each_part(program, queue, subroutine.address, ARGUMENTS, blocks, program.parameters["thread"])
@@ -269,7 +269,7 @@ class ScheduleWriter:
                     write_random_numbers(
                         access, array, field(f"kernel {number}", number, COMMAND.kernels), schedule.block
                     )
-                case Rollouts() | FinalStates():
+                case RolloutCosts() | FinalStates():
                     write_rollouts(access, array, self.state_dim, schedule.block)
                 case Selection():
                     write_selection(access, array)

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['new_axis', 'size_of_axis', 'linear_form', 'simplified', 'substitute', 'elements_in', 'SampleSet', 'array_kind',
-           'Array', 'sample_index', 'Input', 'Constant', 'Formula', 'Reduction', 'limits_of', 'chosen_samples']
+           'Array', 'sample_index', 'GraphInput', 'Constant', 'Formula', 'Reduction', 'limits_of', 'chosen_samples']
 
 # %% ../../nbs/9_internals/3_native/01_graph.ipynb #cb8fd4d0
 import copy
@@ -153,8 +153,8 @@ def sample_index(element: Expr) -> Expr | None:
     position = element.args[0].sample_position
     return None if position is None else element.args[1 + position]
 
-# %% ../../nbs/9_internals/3_native/01_graph.ipynb #32660409
-class Input(Array):
+# %% ../../nbs/9_internals/3_native/01_graph.ipynb #951db408
+class GraphInput(Array):
     """Numbers that the program is given."""
 
 

@@ -16,7 +16,7 @@ from ..control.sampler import Sampler
 from ..control.settings import Settings, is_ours, setting_names, unchecked_copy
 from ..control.system import System
 
-# %% ../../nbs/9_internals/3_native/10_parameters.ipynb #714429c6
+# %% ../../nbs/9_internals/3_native/10_parameters.ipynb #7bbd9681
 class SettingsCopy:
     """A copy of `algorithm`, its `parameters` by name, its `structure`, and the `user_code` that it holds."""
 
@@ -26,7 +26,7 @@ class SettingsCopy:
         self.user_code: list[object] = []
         self._for_tracing = for_tracing
         self._system = self._copy_system(algorithm.system)
-        self.algorithm: Algorithm = self._copy("", algorithm, ours=True)
+        self.algorithm: Algorithm = self._copy("mpc", algorithm, ours=True)
 
     def _copy_system(self, system: System) -> System:
         names = ("bounds", "noise_std", "resting_control")

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['LARGEST_MATRIX', 'RULES', 'operand', 'jacobi_sweep', 'eigen']
 
-# %% ../../nbs/9_internals/3_native/06_primitives.ipynb #8697c9ae
+# %% ../../nbs/9_internals/3_native/06_primitives.ipynb #53549634
 import itertools
 import math
 from collections.abc import Callable
@@ -23,10 +23,18 @@ from ..control.system import System
 from .graph import Array, Formula, Reduction, array_kind, substitute
 from .numpy_arrays import TracedArray, tensor_of
 from .rules import DECOMPOSITIONS, FUNCTIONS, OPERATORS, drawn_again, formula
-from .steps import Compaction, FinalStates, MatrixFunction, RandomNumbers, Rollouts, Scan, Selection
+from tsallis_vimpc.native.steps import (
+    Compaction,
+    FinalStates,
+    MatrixFunction,
+    RandomNumbers,
+    RolloutCosts,
+    Scan,
+    Selection,
+)
 from .tracer import GraphTracer, Rule, Rules
 
-# %% ../../nbs/9_internals/3_native/06_primitives.ipynb #555bcdf6
+# %% ../../nbs/9_internals/3_native/06_primitives.ipynb #cf399819
 def operand(tracer: GraphTracer, tensor: Tensor, sample: int | None = None, kind: str | None = None) -> Array:
     """`tensor` as an array of its own, whose axis at `sample` runs over the samples."""
     array = Formula(tensor.shape, kind or array_kind(tensor.dtype), tracer.reader(tensor))
@@ -72,7 +80,7 @@ def _roll_out(
     drawn = None if noise is None else operand(tracer, noise.expand(repeats, *controls.shape), 1)
     parts = []
     for model, own in enumerate(starts):
-        array = Rollouts(model, lift(time, I64), repeats, sequences, _flat(tracer, own), bounds, drawn)
+        array = RolloutCosts(model, lift(time, I64), repeats, sequences, _flat(tracer, own), bounds, drawn)
         example = torch.arange(1, repeats * count + 1, dtype=system.dtype, device="cpu").sqrt().view(repeats, count)
         parts.append(tracer.define(example, tracer.add(array)))
     return tracer.decomposed(torch.cat, parts)
@@ -91,12 +99,12 @@ def _final_states(
 def _flat(tracer: GraphTracer, tensor: Tensor) -> Array:
     return operand(tracer, tracer.decomposed(torch.flatten, tensor))
 
-# %% ../../nbs/9_internals/3_native/06_primitives.ipynb #e82c5593
+# %% ../../nbs/9_internals/3_native/06_primitives.ipynb #2c8ba915
 def _weighted_only(
     tracer: GraphTracer, function: Rule | None, samples: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
     view = Formula(samples.shape, array_kind(samples.dtype), tracer.reader(samples))
-    if view.sample_position != 0 or view.samples.count is not None:
+    if not tracer.sparse or view.sample_position != 0 or view.samples.count is not None:
         return samples, weights
     used = operand(tracer, tracer.decomposed(lambda: torch.atleast_2d(weights).ne(0).any(0)), kind=BOOL)
     count = tracer.add(Reduction((), I32, "sum", used.shape, lambda _, over: used[over]))

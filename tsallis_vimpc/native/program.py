@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['view_of', 'constants_of', 'Region', 'RecordLayout', 'CommandProgram']
 
-# %% ../../nbs/9_internals/3_native/12_program.ipynb #0d39f1fb
+# %% ../../nbs/9_internals/3_native/12_program.ipynb #b45b2b57
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,9 +22,9 @@ from ..compiler.ir.threads import for_each_part
 from ..control.command import update_key
 from .calls import BAD_BUFFER, CommandArguments, ScheduleWriter
 from .graph import array_kind
-from .loops import Frame
+from .loops import CallFrame
 from .schedule import MemoryPlan, Placement, Schedule, laid_out, longest_axis
-from .steps import FinalStates, Rollouts
+from .steps import FinalStates, RolloutCosts
 from .trace import Tensors, TracedCommand
 
 # %% ../../nbs/9_internals/3_native/12_program.ipynb #6c929809
@@ -70,7 +70,7 @@ class Region:
         for key, like in self.examples.items():
             view_of(memory, self.placements[key], like, offset)[...] = tensors[key].numpy(force=True)
 
-# %% ../../nbs/9_internals/3_native/12_program.ipynb #b8a6b12c
+# %% ../../nbs/9_internals/3_native/12_program.ipynb #a196d61d
 class RecordLayout:
     """The `regions` of a command, and where in a record those lie that it holds."""
 
@@ -117,7 +117,7 @@ class CommandProgram:
             given.shared + thread * self.memory.sizes["shared"],
         )
         frame = program.record(
-            Frame, command=ARGUMENTS, queue=where(given.robots > 1, 0, given.queue),
+            CallFrame, command=ARGUMENTS, queue=where(given.robots > 1, 0, given.queue),
             step=given.step, time=bits(given.time),
             states=given.states + robot * sizes["states"], proposals=given.proposals + robot * sizes["proposals"],
             control=given.controls + robot * sizes["control"], parameters=given.parameters, constants=given.constants,
@@ -132,7 +132,7 @@ class CommandProgram:
         def call(name: str, old: Expr, **fields: Scalar) -> None:
             copy_state(record, old)
             for field, value in (fields | {"old": old}).items():
-                program.write(frame, Frame.fields[field].offset, expression(value, I64))
+                program.write(frame, CallFrame.fields[field].offset, expression(value, I64))
             status = program.call(functions[name], frame, thread)
             with program.when(status.ne(0)):
                 program.atomic("xchg", given.address_of("status"), status)
@@ -172,9 +172,9 @@ class CommandProgram:
 
     def rollouts(self, function: str) -> tuple[int, int]:
         """How many rollouts one call of `function` makes on each model, and how many steps of one vector they take."""
-        steps = [each for each in self.schedules[function].arrays if isinstance(each, Rollouts | FinalStates)]
+        steps = [each for each in self.schedules[function].arrays if isinstance(each, RolloutCosts | FinalStates)]
         sizes = [
-            (each.shape[0] if isinstance(each, Rollouts) else 1, *each.operand(0).shape[:2])
+            (each.shape[0] if isinstance(each, RolloutCosts) else 1, *each.operand(0).shape[:2])
             for each in steps
             if not each.model
         ]

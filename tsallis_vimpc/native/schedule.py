@@ -192,7 +192,14 @@ def lane_axis(array: Array, memory: MemoryPlan) -> Expr | None:
         return array.sample
     return min([None, *options], key=lambda lane: _cost_along(lane, array, memory))
 
-# %% ../../nbs/9_internals/3_native/07_schedule.ipynb #ceb9fdb2
+# %% ../../nbs/9_internals/3_native/07_schedule.ipynb #8571ed64
+def _overwrites(array: Array, operand: Array) -> bool:
+    """Whether `array` is a formula that needs no other element of `operand` than the one in its own place."""
+    alike = (array.shape, array.kind, array.sample_position) == (operand.shape, operand.kind, operand.sample_position)
+    elements = [each for each in elements_in(array.reads) if each.args[0] is operand]
+    return type(array) is Formula and alike and elements == [operand[array.axes]]
+
+
 class Schedule:
     """The `stages` that compute `results`, whose places `memory` knows. A block has `block` vectors."""
 
@@ -216,17 +223,23 @@ class Schedule:
     def _place(self, stage: Stage) -> None:
         others = {operand for array in self.arrays if array not in stage.arrays for operand in array.operands()}
         last_reader = {operand: array for array in stage.arrays for operand in array.operands()}
+        local: set[Array] = set()
         free: list[Placement] = []  # with their sizes in bytes
         for array in stage.arrays:
             if array not in self.lanes:
                 self.lanes[array] = None if isinstance(array, Step) else lane_axis(array, self.memory)
-            if array not in self.memory.placements:
-                local = stage.samples is not None and array not in others
-                self.memory.placements[array] = self._local(array, free) if local else self._shared(array)
-            for operand in array.operands():
-                placement = self.memory.placements.get(operand)
-                if placement is not None and placement.region == "local" and last_reader[operand] is array:
-                    free.append(placement._replace(size=placement.size * element_bytes(operand.kind)))
+            placements = self.memory.placements
+            finished = [each for each in array.operands() if last_reader[each] is array and each in local]
+            if array not in placements and (stage.samples is None or array in others):
+                placements[array] = self._shared(array)
+            elif array not in placements:
+                local.add(array)
+                replaced = next((each for each in finished if _overwrites(array, each)), None)
+                placements[array] = self._local(array, free) if replaced is None else placements[replaced]
+                finished = [each for each in finished if each is not replaced]
+            free += [
+                placements[each]._replace(size=placements[each].size * element_bytes(each.kind)) for each in finished
+            ]
 
     def _layout(self, array: Array, pitch: int | None = None) -> Placement:
         inner = array.sample_position

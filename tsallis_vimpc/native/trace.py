@@ -4,7 +4,7 @@
 __all__ = ['Tensors', 'Regions', 'carried_tensors', 'carried_parts', 'tensors_of', 'situation_of', 'CommandShape', 'Graph',
            'TracedCommand', 'trace_command']
 
-# %% ../../nbs/9_internals/3_native/11_trace.ipynb #2e48d5e6
+# %% ../../nbs/9_internals/3_native/11_trace.ipynb #572e447f
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -17,8 +17,8 @@ from ..control.actuator import Sent
 from ..control.belief import Belief
 from ..control.command import Algorithm, Situation
 from ..control.update import Diagnostics
-from .graph import Array, Formula, Input, array_kind
-from .loops import Frame
+from .graph import Array, Formula, GraphInput, array_kind
+from .loops import CallFrame
 from .parameters import SettingsCopy
 from .primitives import RULES
 from .tracer import GraphTracer
@@ -53,7 +53,7 @@ class CommandShape(NamedTuple):
     proposals: int = 0
     sent: int = 0
 
-# %% ../../nbs/9_internals/3_native/11_trace.ipynb #13f3c2c4
+# %% ../../nbs/9_internals/3_native/11_trace.ipynb #1722bcb7
 class Graph(NamedTuple):
     """The `arrays` of a function, and the region and the name of each of its `inputs` and `results`."""
 
@@ -65,20 +65,20 @@ class Graph(NamedTuple):
 class TracedCommand:
     """Some `graphs`, and `examples` of what their regions hold."""
 
-    def __init__(self, parameters: Tensors, state_dim: int) -> None:
+    def __init__(self, parameters: Tensors, state_dim: int, sparse: bool = False) -> None:
         self.examples: Regions = {"parameters": parameters}
         self.graphs: dict[str, Graph] = {}
-        self.state_dim = state_dim
+        self.state_dim, self.sparse = state_dim, sparse
         self.frozen: set[str] = set()  # the parameters whose values the graphs depend on
         self.outside: set[UntypedStorage] = set()  # the user's tensors that have become constants
 
     def add(self, name: str, function: Callable[[GraphTracer, Regions], Regions], *regions: str) -> None:
         """Trace `function`, which reads the parameters and these `regions`, and returns what it writes."""
-        tracer, graph = GraphTracer(RULES), Graph([], {}, {})
+        tracer, graph = GraphTracer(RULES, self.sparse), Graph([], {}, {})
         given = {region: {key: _fresh(each) for key, each in self.examples[region].items()} for region in regions}
         for region, tensors in (given | {"parameters": self.examples["parameters"]}).items():
             for key, tensor in tensors.items():
-                tracer.define(tensor, array := Input(tensor.shape, array_kind(tensor.dtype)))
+                tracer.define(tensor, array := GraphInput(tensor.shape, array_kind(tensor.dtype)))
                 graph.inputs[array] = region, key
                 if region == "parameters":
                     tracer.parameters[array] = frozenset([key])
@@ -111,7 +111,7 @@ def _scalar(tracer: GraphTracer, value: Expr, example: Tensor) -> Tensor:
     """A traced tensor that holds the `value` of a field of the frame."""
     return tracer.define(example, tracer.add(Formula((), value.kind, lambda: value)))
 
-# %% ../../nbs/9_internals/3_native/11_trace.ipynb #32e5fc72
+# %% ../../nbs/9_internals/3_native/11_trace.ipynb #6c0a8d65
 def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
     """The graphs of a command of `algorithm`."""
     system, policy = algorithm.system, algorithm.policy
@@ -122,13 +122,13 @@ def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
         "proposals": {"proposals": policy.first_plan.expand(shape.proposals, -1, -1)} if shape.proposals else {},
     }
     settings = SettingsCopy(algorithm, for_tracing=True)
-    steps, traced = settings.algorithm, TracedCommand(settings.parameters, system.state_dim)
+    steps, traced = settings.algorithm, TracedCommand(settings.parameters, system.state_dim, algorithm.weighting.sparse)
     traced.examples |= examples
-    key: Any = Frame.key
-    step: Any = Frame.step
+    key: Any = CallFrame.key
+    step: Any = CallFrame.step
 
     def time(tracer: GraphTracer) -> Tensor:
-        return _scalar(tracer, Frame.time, torch.ones((), dtype=torch.float64, device="cpu"))
+        return _scalar(tracer, CallFrame.time, torch.ones((), dtype=torch.float64, device="cpu"))
 
     def advance(tracer: GraphTracer, given: Regions) -> Regions:
         belief, sent = carried_parts(given["old"])
@@ -145,7 +145,7 @@ def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
 
     def update(tracer: GraphTracer, given: Regions) -> Regions:
         (belief, sent), situation = carried_parts(given["old"]), situation_of(given["situation"])
-        iteration = _scalar(tracer, Frame.iteration, torch.zeros((), dtype=torch.int64, device="cpu"))
+        iteration = _scalar(tracer, CallFrame.iteration, torch.zeros((), dtype=torch.int64, device="cpu"))
         problem = steps.problem(situation, step)
         belief, controls = steps.sample(belief, situation, key, iteration)
         belief, diagnostics = steps.improve(belief, situation, problem, key, controls, problem.costs(controls, key))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Rule', 'Stored', 'overwritten', 'Rules', 'GraphTracer', 'constant_formula', 'traced_line', 'line_of_error']
 
-# %% ../../nbs/9_internals/3_native/03_tracer.ipynb #01cbc2a9
+# %% ../../nbs/9_internals/3_native/03_tracer.ipynb #574f0c49
 import itertools
 import math
 import sys
@@ -22,7 +22,7 @@ from torch.utils._pytree import tree_leaves
 from ..compiler.ir.expressions import I64, CompileError, Expr, clamp, lift, ordered, where
 from ..compiler.tracing.operations import SHAPE_ONLY
 from ..control.primitives import TRACER
-from .graph import Array, Constant, Formula, Input, array_kind, new_axis, simplified
+from .graph import Array, Constant, Formula, GraphInput, array_kind, new_axis, simplified
 from .steps import Assumption
 
 # %% ../../nbs/9_internals/3_native/03_tracer.ipynb #00464937
@@ -100,7 +100,7 @@ def overwritten(stored: Stored, view: Tensor, values: Array) -> Array:
 
     return Formula(stored.array.shape, stored.array.kind, formula)
 
-# %% ../../nbs/9_internals/3_native/03_tracer.ipynb #cacfc673
+# %% ../../nbs/9_internals/3_native/03_tracer.ipynb #19655540
 Rule = Callable[..., Any]
 
 
@@ -114,11 +114,11 @@ class Rules(NamedTuple):
 
 
 class GraphTracer(TorchDispatchMode):
-    """Adds what happens within `tracing()` to `arrays`."""
+    """Adds what happens within `tracing()` to `arrays`. `sparse` says that few samples will have weight."""
 
-    def __init__(self, rules: Rules) -> None:
+    def __init__(self, rules: Rules, sparse: bool = False) -> None:
         super().__init__()
-        self.rules, self.paused = rules, False
+        self.rules, self.sparse, self.paused = rules, sparse, False
         self.arrays: list[Array] = []
         self.stored: dict[UntypedStorage, Stored] = {}
         self.made: dict[UntypedStorage, Tensor] = {}  # the constants that the traced code has computed
@@ -151,7 +151,7 @@ class GraphTracer(TorchDispatchMode):
         self.arrays.append(array)
         sources = [self.parameters.get(each) for each in array.operands() if not isinstance(each, Constant)]
         at_run_time = array.needs_stored_operands or any(step.op == "field" for step in ordered(array.reads))
-        if not at_run_time and not isinstance(array, Input) and None not in sources:
+        if not at_run_time and not isinstance(array, GraphInput) and None not in sources:
             self.parameters[array] = frozenset().union(*(each for each in sources if each))
         return array
 
@@ -261,7 +261,7 @@ class GraphTracer(TorchDispatchMode):
         stored = self.stored.get(storage := target.untyped_storage())
         if "out" in kwargs:
             raise CompileError(f"{func} is not supported with out=")
-        if storage not in self.made and (stored is None or isinstance(stored.array, Input)):
+        if storage not in self.made and (stored is None or isinstance(stored.array, GraphInput)):
             raise CompileError("it writes into a tensor that it did not make; keep what changes in belief.state")
 
     def _write(self, target: Tensor, values: Array) -> None:

@@ -140,7 +140,7 @@ class ThreadingHeuristic:
             self.misses, self.pauses = [], self.pauses + 1
             self.until = time.perf_counter() + 0.02 * 2 ** min(self.pauses, 9)
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/12_threads.ipynb #1a0e0198
+# %% ../../../nbs/9_internals/1_compiler/1_ir/12_threads.ipynb #4251a406
 class JobArguments(Arguments):
     queue = Integer()  # 0 for a job that runs on one thread
     cancelled = Integer()  # set from outside, to make the job return early
@@ -152,10 +152,13 @@ def start_job(
     """Run `code` on `threads`, unless the `heuristic` objects. `work` is in vector instructions. Returns its status."""
 
     def job(queue: int) -> int:
-        arguments.queue, arguments.cancelled = queue, 0
+        arguments.queue = queue
         if work < LONG_WORK:
             return code(arguments.address)
-        return run_interruptibly(lambda: code(arguments.address), lambda: setattr(arguments, "cancelled", 1))
+        try:
+            return run_interruptibly(lambda: code(arguments.address), lambda: setattr(arguments, "cancelled", 1))
+        finally:
+            arguments.cancelled = 0
 
     if threads == 1:
         return job(0)
