@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['VIMPC', 'run_episode', 'Episode', 'CVaR', 'Ensemble', 'exp_r', 'log_r', 'RolloutsFailed', 'CompileError', 'Tsallis',
            'MPPI', 'CEM', 'AdaptiveMPPI', 'UnscaledTsallis', 'StochasticSearch', 'FDivergence', 'ChiSquared',
-           'Hellinger', 'Policy', 'Gaussian', 'GaussianMixture', 'Stein', 'ColouredNoise', 'SplineNoise', 'System',
-           'TorchSystem', 'MuJoCoSystem', 'add_motors', 'run_env', 'system_from_env', 'compare', 'tune', 'animate',
-           'view', 'Viewer']
+           'Hellinger', 'Policy', 'Gaussian', 'GaussianMixture', 'Stein', 'ColouredNoise', 'CosineNoise', 'SplineNoise',
+           'System', 'TorchSystem', 'MuJoCoSystem', 'add_motors', 'run_env', 'system_from_env', 'compare', 'tune',
+           'animate', 'view', 'Viewer']
 
-# %% ../nbs/public.ipynb #6d6f5fe1
+# %% ../nbs/public.ipynb #ea3e5c40
 from importlib.metadata import version as _version
 
 import tsallis_vimpc.released.aliases as _aliases
@@ -18,7 +18,7 @@ from .control.episode import Episode, run_episode
 from .control.policies.gaussian import Gaussian
 from .control.policies.mixture import GaussianMixture
 from .control.policies.policy import Policy
-from .control.policies.smoothing import ColouredNoise, SplineNoise
+from .control.policies.smoothing import ColouredNoise, CosineNoise, SplineNoise
 from .control.policies.stein import Stein
 from .control.risk import CVaR, Ensemble
 from .control.system import System
@@ -46,7 +46,7 @@ _all_ = [
     "VIMPC", "run_episode", "Episode", "CVaR", "Ensemble", "exp_r", "log_r", "RolloutsFailed", "CompileError",
     "Tsallis", "MPPI", "CEM", "AdaptiveMPPI", "UnscaledTsallis", "StochasticSearch",
     "FDivergence", "ChiSquared", "Hellinger",
-    "Policy", "Gaussian", "GaussianMixture", "Stein", "ColouredNoise", "SplineNoise",
+    "Policy", "Gaussian", "GaussianMixture", "Stein", "ColouredNoise", "CosineNoise", "SplineNoise",
     "System", "TorchSystem", "MuJoCoSystem", "add_motors", "run_env", "system_from_env",
     "compare", "tune", "animate", "view", "Viewer",
 ]  # fmt: skip

@@ -20,7 +20,7 @@ def mass(gain=0.1, **options):
 
 
 def same_as_alone(system, states, steps=3, proposals=None, **options):
-    options = {"samples": 40, "horizon": 5} | options
+    options = {"samples": 40, "horizon": 5, "policy": Gaussian()} | options
     fleet = VIMPC(system, environments=len(states), seed=7, **options)
     close = {} if getattr(system, "compiled", False) else {"atol": 1e-3, "rtol": 1e-3}  # PyTorch rounds by the batch
     singles = [VIMPC(system, seed=7 + e, **options) for e in range(len(states))]

@@ -226,7 +226,7 @@ def test_settings_assigned_before_the_first_command_are_as_good_as_arguments():
 
 @paths
 def test_settings_of_the_policy_and_the_system_take_effect(path):
-    mpc = VIMPC(path(point()), horizon=3, samples=4000)
+    mpc = VIMPC(path(point()), policy=Gaussian(), horizon=3, samples=4000)
     mpc.policy.std, mpc.system.control_max = 0.1, [0.05, 9.0]
     mpc.command([0, 0])
     assert mpc.last.controls[..., 1].std() == pytest.approx(0.1, rel=0.05) and mpc.last.controls[..., 0].max() == 0.05

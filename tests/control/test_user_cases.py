@@ -105,7 +105,7 @@ def test_an_error_in_a_later_iteration_changes_nothing(make, policy):
 
 def test_failed_rollouts_are_counted_and_a_broken_state_fails_its_rollout(make):
     system = make(lambda x, u: u[:, 1] ** 2, dynamics=lambda x, u: x + u.sqrt())
-    mpc = VIMPC(system, samples=4000, horizon=1)
+    mpc = VIMPC(system, policy=Gaussian(), samples=4000, horizon=1)
     assert (mpc.command([0.0, 0.0]) > 0).all()
     assert mpc.diagnostics.failed_share == pytest.approx(0.75, abs=0.03)
     assert 0 <= mpc.diagnostics.best_cost < 1e-3 and 50 < mpc.diagnostics.effective_samples < 110

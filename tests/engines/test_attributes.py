@@ -25,7 +25,8 @@ ARGUMENTS = {  # with which every setting matters
     tv.UnscaledTsallis: {"r": 2.0, "inverse_temperature": 3.0},
     tv.StochasticSearch: {"weighting": tv.MPPI()},
     tv.Gaussian: {"std": [0.5, 1.0], "mean": torch.zeros(2), "adapt_covariance": True},
-    tv.GaussianMixture: {"draw": "step"},  # the default depends on `smooth`
+    tv.GaussianMixture: {"draw": "step"},
+    tv.CosineNoise: {"terms": 1},
     tv.CVaR: {"fraction": 0.8},
     tv.VIMPC: {"samples": 16, "horizon": 4},
     tv.TorchSystem: TORCH,
@@ -38,7 +39,7 @@ OTHER_VALUES = {
     "weighting": tv.CEM(0.5), "policy": tv.Stein(), "risk": "worst", "max_change": [0.1, 0.2],
     "system": point(control_max=0.2), "rollout_noise": "shared", "dynamics": lambda x, u: 0.9 * x + u[:, :1],
     "running_cost": effort, "cost": effort, "terminal_cost": lambda x: 99 * x[:, 0], "max_speed": 0.2,
-    "heights": (9.0, 10.0), "reach": 3.0,
+    "heights": (9.0, 10.0), "reach": 3.0, "anneal": 0.5, "constraints": lambda x, u: 0.5 - u,
 }  # fmt: skip
 REPLACES = {"gamma": "elite_fraction", "covariance": "std"}
 NOT_FOR_PLANNING = {
@@ -67,7 +68,7 @@ def build(kind, arguments):
         return mpc, mpc.policy
     if isinstance(thing, tv.CVaR):
         return controller(point(), risk=thing, state_samples=4), thing
-    if isinstance(thing, tv.ColouredNoise | tv.SplineNoise):
+    if isinstance(thing, tv.ColouredNoise | tv.CosineNoise | tv.SplineNoise):
         return controller(point(), policy=tv.Gaussian(smooth=thing)), thing
     return controller(point(), thing), thing
 

@@ -204,7 +204,7 @@ OPTIONS = {
 
 @pytest.mark.parametrize("option", OPTIONS)
 def test_every_option_runs_natively(option):
-    mpc = VIMPC(smooth_system(), samples=70, horizon=5, **OPTIONS[option])
+    mpc = VIMPC(smooth_system(), samples=70, horizon=5, **{"policy": Gaussian()} | OPTIONS[option])
     for time in (None, None, 1.5, 1.5, 2.25, 9, 3):
         both_agree(mpc, START.expand(2, -1) if mpc.environments else START, time=time)
 
@@ -268,7 +268,7 @@ UNTRACEABLE = {
 
 @pytest.mark.parametrize("reason", UNTRACEABLE)
 def test_what_cannot_be_traced_runs_in_python_and_says_why_once(reason):
-    mpc = VIMPC(smooth_system(), UNTRACEABLE[reason], horizon=4)
+    mpc = VIMPC(smooth_system(), UNTRACEABLE[reason], horizon=4, warmup=0)
     twin = in_python(mpc)
     with pytest.warns(CompileWarning, match=f"slower, because .*{reason}") as caught:
         for mpc.system.noise_std in (0.1, 0.2, 0.3):

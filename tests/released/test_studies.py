@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import platform
 import runpy
 import shutil
 from pathlib import Path
@@ -15,17 +14,10 @@ from tsallis_vimpc import CEM, VIMPC, Ensemble, Gaussian, GaussianMixture, MuJoC
 from tsallis_vimpc.experiments import runner
 from tsallis_vimpc.experiments.fingerprint import Fingerprint
 from tsallis_vimpc.experiments.study import stored_trials
-from tsallis_vimpc.experiments.trial import libraries
 from tsallis_vimpc.systems import PlanarNavigation
 from tsallis_vimpc.systems.classic import Pendulum
 
 STUDY = Path(__file__).parent / "study_2"
-THEN = json.loads(gzip.decompress(next(STUDY.glob("trials/own/*/*.gz")).read_bytes()))["libraries"]
-same_libraries = pytest.mark.skipif(
-    any(THEN[name] != libraries().get(name) for name in ("torch", "numpy", "mujoco-core"))
-    or THEN["python"].split(".")[:2] != list(platform.python_version_tuple()[:2]),
-    reason="A fingerprint changes with Python's bytecode and with the libraries",
-)
 
 
 @pytest.fixture
@@ -49,36 +41,13 @@ def test_every_old_trial_opens():
     assert [trial.cost for trial in stored_trials(STUDY)] == [file["cost"] for file in files] and len(files) == 12
 
 
-@same_libraries
-def test_old_trials_and_searches_are_reused(out, simulated, caplog):
-    study = script(out)
-    costs = study.compared(out)
-    assert simulated == [] and not caplog.records
-    assert sorted(cost for (cost,) in costs.values()) == sorted(trial.cost for trial in stored_trials(STUDY))
-    study.tuned(out, candidates=4)
-    assert len(simulated) == 1 and len(list(out.glob("tuning/own/*.json"))) == 1
-
-
-@same_libraries
-@pytest.mark.parametrize(
-    ("name", "change"),
-    [
-        ("uncompiled", lambda study: study.goal.add_(1)),
-        ("uncompiled", lambda study: study.point.control_max.fill_(1)),
-        ("uncompiled", lambda study: setattr(study.point, "running_cost", lambda x, u: x[:, 0])),
-        ("uncompiled", lambda study: setattr(study.point, "noise", 1.0)),
-        ("compiled", lambda study: setattr(study.fused, "noise_std", 0.25)),
-        ("built inside", lambda study: setattr(study.shared.smooth, "exponent", 2.0)),
-        ("own class", lambda study: study.SIZE.update(horizon=5)),
-        ("mujoco", lambda study: study.slider.model.body_mass.fill(2)),
-        ("mujoco", lambda study: setattr(study.slider, "max_speed", 100.0)),
-    ],
-)
-def test_a_changed_controller_gets_no_old_trial(out, simulated, name, change):
-    study = script(out)
-    change(study)
-    study.compared(out, {name: study.CONTROLLERS[name]})
-    assert len(simulated) == 1 and len(stored_trials(out)) == 13
+def test_old_trials_are_kept_and_not_mistaken_for_those_of_todays_defaults(out, simulated):
+    old, study = {trial.cost for trial in stored_trials(out)}, script(out)
+    controllers = {name: study.CONTROLLERS[name] for name in ("uncompiled", "compiled", "own class")}
+    for _ in range(2):
+        study.compared(out, controllers)
+        assert len(simulated) == 3
+    assert old < {trial.cost for trial in stored_trials(out)} and len(stored_trials(out)) == 15
 
 
 def pendulum(**options):
@@ -97,6 +66,8 @@ def test_every_setting_and_all_data_change_the_fingerprint():
         pendulum(),
         *(pendulum(**{name: 2}) for name in ("samples", "horizon", "iterations", "warmup", "state_samples")),
         *(pendulum(**{name: 2}) for name in ("max_change", "delay", "environments")),
+        pendulum(check_plan=False),
+        *(pendulum(policy=Gaussian(**each)) for each in ({}, {"last_step": "repeat"}, {"mirrored": True})),
         *(pendulum(weighting=each) for each in (Tsallis(3.0), Tsallis(gamma=0.5), CEM(), CEM(smoothing=0.5))),
         *(
             pendulum(policy=each)
@@ -119,7 +90,7 @@ def test_every_setting_and_all_data_change_the_fingerprint():
 def test_a_fingerprint_does_not_depend_on_our_modules_or_private_attributes(monkeypatch):
     """If these hashes change, every user's stored study is outdated. They depend on no library's version."""
     mpc = VIMPC(PlanarNavigation().compile(), Tsallis(3.0), Stein(2.0, smooth=SplineNoise(3)), max_change=1.0)
-    pinned = {"4f14512c39ebbf77a7b325c9dc7c49c3": pendulum(), "92f50cfb8578984b2a9b08a10b254ba7": mpc}
+    pinned = {"12587c798a1d1fcea579717af6a95300": pendulum(), "96ce1c4e9cfc704ad09a17c70109a5cc": mpc}
     mpc.command(mpc.system.initial_state)
     monkeypatch.setattr(Tsallis, "__module__", "tsallis_vimpc.control.elsewhere")
     assert [str(Fingerprint(each, strict=False)) for each in pinned.values()] == list(pinned)

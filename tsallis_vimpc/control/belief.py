@@ -22,7 +22,7 @@ def window(values: Tensor, start: int, length: int) -> Tensor:
 def _steps(start: int, length: int, last: int, device: torch.device) -> Tensor:
     return torch.arange(start, start + length, device=device).clamp(max=last)
 
-# %% ../../nbs/2_control/04_belief.ipynb #dcab0c62
+# %% ../../nbs/2_control/04_belief.ipynb #a37af414
 class _Parts(NamedTuple):
     means: Tensor
     shares: Tensor
@@ -75,6 +75,13 @@ class Belief(_Parts):
         if self.means.ndim == 4:
             return self.means[torch.arange(len(self.means), device=self.means.device), self.shares.argmax(1)]
         return self.means[0] if len(self.means) == 1 else self.means[self.shares.argmax()]
+
+    def with_plan(self, plan: Tensor) -> Self:
+        """This belief, with `plan[T, m]` in place of the one that is executed."""
+        if len(self.means) == 1:
+            return self._replace(means=plan[None])
+        executed = torch.arange(len(self.means), device=plan.device) == self.shares.argmax()
+        return self._replace(means=torch.where(executed[:, None, None], plan, self.means))
 
     def moved(self, size: float, start: "Belief", end: "Belief") -> "Belief":
         """This belief plus `size` times the way from `start` to `end`, with the state of `end`."""

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['VIMPC']
 
-# %% ../../nbs/2_control/09_controller.ipynb #0053ea65
+# %% ../../nbs/2_control/09_controller.ipynb #1efdcb73
 import difflib
 import functools
 import os
@@ -28,6 +28,7 @@ from .sampler import MAX_SEED
 from tsallis_vimpc.control.settings import (
     Fixed,
     Settings,
+    flag,
     is_ours,
     optional,
     own_numbers,
@@ -39,7 +40,7 @@ from .system import System
 from .update import Batch, Diagnostics, check_size, check_updates
 from .weightings import FunctionWeighting, RolloutsFailed, Tsallis, Weighting
 
-# %% ../../nbs/2_control/09_controller.ipynb #9c17dcd8
+# %% ../../nbs/2_control/09_controller.ipynb #7c49e9ff
 def _read_system(name: str, system: Any) -> System:
     if not isinstance(system, System):
         raise TypeError(f"system must be like TorchSystem(dynamics, running_cost, ...), got {system!r}")
@@ -49,7 +50,7 @@ def _read_system(name: str, system: Any) -> System:
 def _read_policy(name: str, policy: Any) -> Policy:
     if not isinstance(policy, Policy | None):
         raise TypeError(f"policy must be like Gaussian(std=1.0), got {policy!r}")
-    return Gaussian() if policy is None else policy
+    return Gaussian.steady() if policy is None else policy
 
 
 def _read_weighting(name: str, weighting: Any) -> Weighting | FunctionWeighting:
@@ -62,12 +63,14 @@ class _Origin(NamedTuple):
     """What the beliefs took from their policy: the first plan, and all that fixes their form."""
 
     first_plan: Tensor
-    form: tuple[int, bool, list[list[float]] | None]
+    form: tuple[int, bool, list[list[float]] | None, list[str]]
 
     @classmethod
     def of(cls, policy: Policy) -> "_Origin":
         correlation = None if policy.correlation is None else policy.correlation.tolist()
-        return cls(policy.first_plan[0], (policy.size, policy.adapt_covariance, correlation))
+        return cls(
+            policy.first_plan[0], (policy.size, policy.adapt_covariance, correlation, sorted(policy.first_state()))
+        )
 
 
 def _report_failure(updates: list[Diagnostics], system: System) -> None:
@@ -78,7 +81,7 @@ def _report_failure(updates: list[Diagnostics], system: System) -> None:
     )
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-# %% ../../nbs/2_control/09_controller.ipynb #ec14105f
+# %% ../../nbs/2_control/09_controller.ipynb #bd659ca8
 class VIMPC(Settings):
     """Sampling-based MPC from a `system`, a `weighting` and a `policy`.
 
@@ -86,13 +89,18 @@ class VIMPC(Settings):
     of those. A command runs `iterations` updates, and the first one `warmup` if that is more. A control changes by at
     most `max_change` in a step, a number or one per control, and takes effect `delay` steps after it is commanded.
     With `environments`, it plans for so many robots at once, and every state, control and plan has that first axis.
+
+    The policy defaults to `Gaussian.steady()`, and `warmup` to 30 for that policy and 0 for a plain one. With
+    `check_plan`, a new plan that costs more than the samples that it was made from gives way to the best of them.
     """
 
     _actuator: Actuator | None = None
     _done: CommandResult  # of the last command
     _origin: _Origin
     _commanding = False
+    _warmup_follows_policy = False
     environments: int | None = None
+    check_plan = False  # for what an earlier release pickled
 
     _SETTINGS = {
         "system": _read_system,
@@ -105,6 +113,7 @@ class VIMPC(Settings):
         "risk": lambda name, risk: read_risk(risk),
         "max_change": optional(own_numbers),
         "delay": whole(0),
+        "check_plan": flag,
         "environments": Fixed("the number of environments is fixed, so build a new VIMPC"),
     }
 
@@ -117,20 +126,23 @@ class VIMPC(Settings):
         samples: int = 256,
         horizon: int = 30,
         iterations: int = 1,
-        warmup: int = 0,
+        warmup: int | None = None,
         state_samples: int = 1,
         risk: Risk = "mean",
         seed: int = 0,
         max_change: ArrayLike | None = None,
         delay: int = 0,
         environments: int | None = None,
+        check_plan: bool = True,
     ) -> None:
         self._lock = threading.RLock()  # held by a command, so that a change from another thread waits for its end
         self._store({"environments": None if environments is None else whole_number("environments", environments)})
         self.weighting: Any = weighting
         self.system, self.policy = system, _read_policy("policy", policy)
         self.samples, self.state_samples, self.risk = samples, state_samples, risk
-        self.iterations, self.warmup, self.max_change, self.delay = iterations, warmup, max_change, delay
+        self.iterations, self.warmup = iterations, self.policy.default_warmup() if warmup is None else warmup
+        self._warmup_follows_policy = warmup is None
+        self.max_change, self.delay, self.check_plan = max_change, delay, check_plan
         self._store(self._configured({}, whole_number("horizon", horizon)))
         self.reset(seed)
 
@@ -171,8 +183,9 @@ class VIMPC(Settings):
 
     def _algorithm(self) -> Algorithm:
         return Algorithm(
-            self.system, self.weighting, self.policy, self.risk, self.samples, self.state_samples, self._actuator
-        )
+            self.system, self.weighting, self.policy, self.risk, self.samples, self.state_samples, self._actuator,
+            self.check_plan, self.system.has_constraints,
+        )  # fmt: skip
 
     @functools.cached_property
     def _native(self) -> FastCommand | None:
@@ -235,6 +248,10 @@ class VIMPC(Settings):
             revision(system)
             derived["policy"] = policy = new["policy"].bind(system, horizon)
             derived |= self._handed_over(policy) if changes else {"_origin": _Origin.of(policy)}
+        if "warmup" in changes:
+            derived["_warmup_follows_policy"] = False
+        elif "policy" in changes and self._warmup_follows_policy:
+            derived["warmup"] = new["policy"].default_warmup()
         if "system" in changes:
             derived["_native"] = system.make_native_command()
         return changes | derived
@@ -326,7 +343,7 @@ class VIMPC(Settings):
                     f"{path} holds {len(parts)} environment(s), but this controller has {self.environments or 1}"
                 )
             self._store(self._configured({}, parts[0].belief.means.shape[1]))
-            self._enter(parts)
+            self._enter([part._replace(belief=self.policy.recede(part.belief, 0)) for part in parts])
 
     @property
     def updates(self) -> list[Diagnostics]:

@@ -57,7 +57,7 @@ def weigh(costs: Tensor, weighting: Callable[[Tensor], Tensor], risk: Risk) -> t
         return summary, weighting(torch.where(summary.isfinite(), costs, math.inf).flatten()).view_as(costs).sum(0)
     return summary, weighting(summary)
 
-# %% ../../nbs/2_control/07_risk.ipynb #0a2dd14e
+# %% ../../nbs/2_control/07_risk.ipynb #19e11680
 def _check_alike(systems: Sequence[System]) -> None:
     for name in ("state_dim", "control_dim", "dtype", "device", "bounds", "noise_std", "rollout_noise"):
         values = [getattr(system, name) for system in systems]
@@ -106,6 +106,10 @@ class Ensemble(System):
         return " ".join(dict.fromkeys(model.failure_hint for model in self._models))
 
     @property
+    def has_constraints(self) -> bool:
+        return any(model.has_constraints for model in self._models)
+
+    @property
     def default_std(self) -> Tensor:
         return self._models[0].default_std
 
@@ -115,6 +119,9 @@ class Ensemble(System):
 
     def simulate(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> tuple[Tensor, Tensor]:
         return self._models[0].simulate(starts, controls, noise, time)
+
+    def total_costs(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
+        return self._models[0].total_costs(starts, controls, noise, time)
 
     def terminal(self, states: Tensor, time: int) -> Tensor:
         return self._models[0].terminal(states, time)

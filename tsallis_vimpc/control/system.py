@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAX_TIME', 'ROLLOUT_NOISE', 'System']
 
-# %% ../../nbs/2_control/02_system.ipynb #eb65b614
+# %% ../../nbs/2_control/02_system.ipynb #579cb67a
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from .checks import ArrayLike, all_finite, as_tensor, one_of, per_control, whole_number
+from .constraints import violations_in
 from .primitives import primitive
 from .sampler import Sampler
 from .settings import Fixed, Settings, among, as_given, revision
 
-# %% ../../nbs/2_control/02_system.ipynb #11e344d1
+# %% ../../nbs/2_control/02_system.ipynb #0ce67f1e
 if TYPE_CHECKING:
     from tsallis_vimpc.control.command import FastCommand
 
@@ -139,6 +140,11 @@ class System(Settings, ABC):
         return ((self.control_max - self.control_min) / 4).nan_to_num(posinf=1.0)
 
     @property
+    def has_constraints(self) -> bool:
+        """Whether `total_costs` includes the price of violating some constraints."""
+        return False
+
+    @property
     @primitive
     def noisy(self) -> bool:
         """Whether the plant has any noise."""
@@ -223,7 +229,15 @@ class System(Settings, ABC):
         self, state: ArrayLike, controls: ArrayLike, *, noise: ArrayLike | None = None, time: int = 0
     ) -> Tensor:
         """The costs `[N]` of `controls[N, T, m]` from `state[n]`."""
-        return self.total_costs(*self._batch(state, controls, noise), whole_number("time", time, 0, MAX_TIME))
+        batch = *self._batch(state, controls, noise), whole_number("time", time, 0, MAX_TIME)
+        return System.total_costs(self, *batch) if self.has_constraints else self.total_costs(*batch)
+
+    def rollout_violations(
+        self, state: ArrayLike, controls: ArrayLike, *, noise: ArrayLike | None = None, time: int = 0
+    ) -> Tensor:
+        """By how much `[N]` each of `controls[N, T, m]` violates the constraints, summed over its steps."""
+        totals = self.total_costs(*self._batch(state, controls, noise), whole_number("time", time, 0, MAX_TIME))
+        return violations_in(totals) if self.has_constraints else torch.zeros_like(totals)
 
     def rollout_states(
         self, state: ArrayLike, controls: ArrayLike, *, noise: ArrayLike | None = None, time: int = 0

@@ -4,7 +4,7 @@
 __all__ = ['MAX_NUMBERS', 'check_size', 'check_updates', 'imagined_noise', 'in_rows', 'repeated_costs', 'roll_out',
            'count_repeats', 'Problem', 'read_proposals', 'better_proposal', 'Diagnostics', 'Batch']
 
-# %% ../../nbs/2_control/08_update.ipynb #96c5c72d
+# %% ../../nbs/2_control/08_update.ipynb #e7cb3e05
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .checks import ArrayLike
+from .constraints import feasible_samples
 from .primitives import primitive
 from .risk import Risk, summarise
 from .sampler import Sampler, fold
@@ -42,13 +43,19 @@ def check_updates(name: str, updates: int, rollouts: int) -> None:
             f"weights of a command; the limit is {MAX_NUMBERS:,}"
         )
 
-# %% ../../nbs/2_control/08_update.ipynb #330513c2
-def imagined_noise(system: System, sampler: Sampler, key: int, controls: Tensor, repeats: int) -> Tensor | None:
-    """The noise `[M, N or 1, T, m]` that the planner imagines in `repeats` rollouts of each of `controls[N, T, m]`."""
+# %% ../../nbs/2_control/08_update.ipynb #2da3b191
+def imagined_noise(
+    system: System, sampler: Sampler, key: int, controls: Tensor, repeats: int, sharing: int = 1
+) -> Tensor | None:
+    """The noise `[M, N or 1, T, m]` that the planner imagines in `repeats` rollouts of each of `controls[N, T, m]`.
+
+    Each group of `sharing` neighbouring samples meets the same noise.
+    """
     if system.rollout_noise == "none" or not system.noisy:
         return None
-    count = len(controls) if system.rollout_noise == "independent" else 1
-    streams = torch.arange(repeats * count, device=controls.device).view(repeats, count)
+    count = len(controls) if system.rollout_noise == "independent" and sharing < len(controls) else 1
+    groups = torch.arange(count, device=controls.device) // sharing
+    streams = count * torch.arange(repeats, device=controls.device)[:, None] + groups
     return sampler.normal_from(fold(key, 2), streams, controls.shape[1], system.noise_std)
 
 
@@ -75,7 +82,7 @@ def roll_out(system: System, starts: Tensor, controls: Tensor, noise: Tensor | N
     rows, each = in_rows(noise, len(controls)), zip(system.models, starts, strict=True)
     return torch.cat([repeated_costs(model, start, controls, rows, repeats, time) for model, start in each])
 
-# %% ../../nbs/2_control/08_update.ipynb #23e067a3
+# %% ../../nbs/2_control/08_update.ipynb #78f7f141
 def count_repeats(system: System, samples: int, state_samples: int, particles: int, horizon: int) -> int:
     """How often each model rolls out each sample: `state_samples` times, or once for each particle."""
     if state_samples % particles == 0:
@@ -94,15 +101,20 @@ class Problem(NamedTuple):
     starts: Tensor
     time: int
     repeats: int
+    sharing: int = 1  # so many neighbouring samples meet the same imagined noise
 
     def costs(self, controls: Tensor, key: int) -> Tensor:
         """The costs `[M, N]` of `controls[N, T, m]`, or `[N]` if each has one rollout."""
         noise = self.noise(controls, key)
         return roll_out(self.system, self.starts, controls, noise, self.repeats, self.time).squeeze(0)
 
+    def for_candidates(self, plans: Tensor) -> "Problem":
+        """This problem, with the same noise for all of `plans`."""
+        return self._replace(sharing=len(plans))
+
     def noise(self, controls: Tensor, key: int) -> Tensor | None:
         """The noise that the planner imagines in those rollouts."""
-        return imagined_noise(self.system, self.sampler, key, controls, self.repeats)
+        return imagined_noise(self.system, self.sampler, key, controls, self.repeats, self.sharing)
 
 # %% ../../nbs/2_control/08_update.ipynb #34b69147
 def read_proposals(system: System, proposals: ArrayLike, samples: int, horizon: int) -> Tensor:
@@ -124,13 +136,17 @@ def better_proposal(
     own, other = summarise(torch.atleast_2d(each), risk if each.ndim == 2 else "mean")
     return rival, other < own
 
-# %% ../../nbs/2_control/08_update.ipynb #6a4dae2e
+# %% ../../nbs/2_control/08_update.ipynb #29b8d974
 def _plain(values: np.ndarray) -> Any:
     return values if values.ndim else float(values)
 
 
 class Diagnostics(NamedTuple):
-    """What an update saw: each sample's `costs[N]` and `weights[N]`, and the `rollout_costs`, `[N]` or `[M, N]`."""
+    """What an update saw: each sample's `costs[N]` and `weights[N]`, and the `rollout_costs`, `[N]` or `[M, N]`.
+
+    Under constraints, `costs` are those that were weighed: infinite for an infeasible sample, or if no sample is
+    `feasible`, the violations. An infeasible rollout's own cost is above 1e19.
+    """
 
     costs: Tensor
     weights: Tensor
@@ -153,13 +169,21 @@ class Diagnostics(NamedTuple):
         return ~self.weights.any(-1)
 
     @property
+    def feasible(self) -> Any:
+        """Whether some sample kept the constraints, and so a checked plan does: a bool, or one per environment."""
+        totals = self.rollout_costs if self.rollout_costs.ndim > self.costs.ndim else self.rollout_costs.unsqueeze(-2)
+        found = feasible_samples(totals).any(-1)
+        return found if found.ndim else bool(found)
+
+    @property
     def failed_share(self) -> float:
         """The share of rollouts whose cost was NaN or infinite."""
         return 1 - float(np.isfinite(self.rollout_costs.numpy(force=True)).mean())
 
     def __repr__(self) -> str:
         names = ("effective_samples", "best_cost", "failed_share")
-        return f"Diagnostics({', '.join(f'{name}={np.mean(getattr(self, name)):.4g}' for name in names)})"
+        numbers = ", ".join(f"{name}={np.mean(getattr(self, name)):.4g}" for name in names)
+        return f"Diagnostics({numbers}{'' if torch.as_tensor(self.feasible).all() else ', feasible=False'})"
 
 
 class Batch(NamedTuple):

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['EagerRollout', 'check_agreement', 'CheckedRollout', 'TorchSystem']
 
-# %% ../../nbs/3_engines/01_torch_system.ipynb #68aafd27
+# %% ../../nbs/3_engines/01_torch_system.ipynb #eb408c76
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,6 +21,7 @@ from ..compiler.ir.kernel import Kernel
 from ..compiler.random import KernelSampler
 from ..compiler.tracing.calls import defined_at
 from ..control.checks import ArrayLike, returned
+from ..control.constraints import priced_costs
 from ..control.sampler import Sampler
 from ..control.settings import Fixed
 from ..control.system import System
@@ -157,11 +158,12 @@ class CheckedRollout(FusedRollout):
         if self.kernel is None:
             raise CompileError(self._verdicts[kernel])
 
-# %% ../../nbs/3_engines/01_torch_system.ipynb #bfe84604
+# %% ../../nbs/3_engines/01_torch_system.ipynb #893240fb
 class TorchSystem(Compilable):
     """A system made of batched PyTorch functions.
 
-    With `time_varying`, each takes the step number `t[B]` last. The other arguments are those of `System`.
+    A controller keeps all of `constraints(x, u) -> [B, k]` at or below 0 if it can. With `time_varying`, each function
+    takes the step number `t[B]` last. The other arguments are those of `System`.
     """
 
     kernel_threads = None  # its kernels use as many as PyTorch may
@@ -169,6 +171,8 @@ class TorchSystem(Compilable):
     functions: Functions
     _eager: EagerRollout
     _engine: EagerRollout | FusedRollout
+    _constraints: Callable[..., Tensor] | None = None
+    _priced: tuple[EagerRollout, EagerRollout | FusedRollout] | None = None  # the two above, with the constraints
 
     _SETTINGS = {"functions": Fixed("assign dynamics, running_cost or terminal_cost", derived=True)}
 
@@ -183,6 +187,7 @@ class TorchSystem(Compilable):
         control_max: ArrayLike | None = None,
         noise_std: ArrayLike = 0.0,
         *,
+        constraints: Callable[..., Tensor] | None = None,
         time_varying: bool = False,
         rollout_noise: str = "independent",
         initial_state: ArrayLike | None = None,
@@ -195,40 +200,65 @@ class TorchSystem(Compilable):
             rollout_noise=rollout_noise, initial_state=initial_state, resting_control=resting_control,
             dtype=dtype, device=device,
         )  # fmt: skip
-        self._use_functions(Functions(dynamics, running_cost, terminal_cost, time_varying)._asdict())
+        functions = Functions(dynamics, running_cost, terminal_cost, time_varying)
+        self._use_functions(functions._asdict() | {"constraints": constraints})
         self._show_functions()
 
     def given_functions(self) -> dict[str, Any]:
-        return self._eager.functions._asdict()
+        return self._eager.functions._asdict() | {"constraints": self._constraints}
 
     def _use_functions(self, functions: dict[str, Any]) -> None:
         for name in ("dynamics", "running_cost", "terminal_cost"):
             if not (callable(functions[name]) or (name == "terminal_cost" and functions[name] is None)):
                 raise TypeError(f"{name} must be a function, got {functions[name]!r}")
-        new = Functions(**functions)._replace(time_varying=bool(functions["time_varying"]))
-        self._run_on(new, compiled=isinstance(vars(self).get("_engine"), FusedRollout))
+        new = Functions(
+            functions["dynamics"],
+            functions["running_cost"],
+            functions["terminal_cost"],
+            bool(functions["time_varying"]),
+        )
+        self._run_on(new, functions["constraints"], compiled=isinstance(vars(self).get("_engine"), FusedRollout))
 
-    def _run_on(self, functions: Functions, compiled: bool) -> None:
-        eager = EagerRollout(self, functions)
-        engine = CheckedRollout(self, functions) if compiled else eager
+    def _run_on(self, functions: Functions, constraints: Callable[..., Tensor] | None, compiled: bool) -> None:
+        def engines(functions: Functions) -> tuple[EagerRollout, EagerRollout | FusedRollout]:
+            eager = EagerRollout(self, functions)
+            return eager, CheckedRollout(self, functions) if compiled else eager
+
+        priced = None
+        if constraints is not None:
+            costs = priced_costs(functions.running_cost, functions.terminal_cost, constraints, self.control_dim)
+            priced = engines(Functions(functions.dynamics, *costs, functions.time_varying))
+        eager, engine = engines(functions)
         self._store({"functions": functions, "_eager": eager, "_engine": engine})
+        self._store({"_constraints": constraints, "_priced": priced})
 
-    def _uncompiled(self, error: CompileError) -> EagerRollout:
+    @property
+    def _planning(self) -> tuple[EagerRollout, EagerRollout | FusedRollout]:
+        """The eager rollout and the engine behind `total_costs`."""
+        return self._priced or (self._eager, self._engine)
+
+    @property
+    def has_constraints(self) -> bool:
+        return self._constraints is not None
+
+    def _warn_of(self, error: CompileError) -> None:
         message = f"The functions have changed, and run uncompiled for now: {error}."
         warnings.warn(message, CompileWarning, stacklevel=3)
-        return self._eager
 
     def simulate(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> tuple[Tensor, Tensor]:
         try:
             return self._engine.simulate(starts, controls, noise, time)
         except CompileError as error:
-            return self._uncompiled(error).simulate(starts, controls, noise, time)
+            self._warn_of(error)
+            return self._eager.simulate(starts, controls, noise, time)
 
     def total_costs(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
+        eager, engine = self._planning
         try:
-            return self._engine.total_costs(starts, controls, noise, time)
+            return engine.total_costs(starts, controls, noise, time)
         except CompileError as error:
-            return self._uncompiled(error).total_costs(starts, controls, noise, time)
+            self._warn_of(error)
+            return eager.total_costs(starts, controls, noise, time)
 
     def terminal(self, states: Tensor, time: int) -> Tensor:
         return self._eager.terminal(states, time)
@@ -238,7 +268,7 @@ class TorchSystem(Compilable):
 
     def current_kernel(self) -> BoundKernel | None:
         """The kernel behind `total_costs`, if there is one for the functions as they are now."""
-        if not isinstance(engine := self._engine, FusedRollout) or "total_costs" in vars(self):
+        if not isinstance(engine := self._planning[1], FusedRollout) or "total_costs" in vars(self):
             return None
         try:
             return engine.current()
@@ -263,9 +293,10 @@ class TorchSystem(Compilable):
         try:
             if self.device.type != "cpu":
                 raise CompileError(f"a kernel runs on the CPU, and this system is on {self.device}")
-            fused._run_on(self._eager.functions, compiled=True)
-            assert isinstance(engine := fused._engine, FusedRollout)
-            engine.adopt(engine.live.current()[0])
+            fused._run_on(self._eager.functions, self._constraints, compiled=True)
+            for engine in dict.fromkeys([fused._engine, fused._planning[1]]):
+                assert isinstance(engine, FusedRollout)
+                engine.adopt(engine.live.current()[0])
         except CompileError as error:
             raise CompileError(
                 f"Cannot compile: {error}. The uncompiled system still works: leave out .compile()."

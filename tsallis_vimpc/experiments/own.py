@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Make', 'Parcel', 'OwnSpec', 'compare', 'tune']
 
-# %% ../../nbs/5_experiments/11_own.ipynb #7d517901
+# %% ../../nbs/5_experiments/11_own.ipynb #2df57c2d
 import inspect
 import math
 import numbers
@@ -26,7 +26,6 @@ from ..control.checks import one_of, real_number, require, whole_number
 from ..control.controller import VIMPC
 from . import tuning
 from .fingerprint import Fingerprint
-from .former import former_fingerprints
 from .runner import Workers, add_context, run_trials
 from .specs import CONTROLLER_VERSION
 from .store import Store, log
@@ -129,63 +128,33 @@ class OwnSpec:
             mpc.reset(seed)
             yield mpc
 
-# %% ../../nbs/5_experiments/11_own.ipynb #bf8dd387
-@contextmanager
-def _built(spec: OwnSpec) -> Iterator[VIMPC]:
+# %% ../../nbs/5_experiments/11_own.ipynb #e4b48199
+def _fingerprint(spec: OwnSpec, stored: bool) -> str:
     with one_thread(), ExitStack() as stack:
         try:
             mpc = stack.enter_context(spec.controller(0))
         except Exception as error:
             add_context(error, f"This happened while building {spec.title}.")
             raise
-        yield mpc
+        return f"{Fingerprint(spec.parcel.make)}-{Fingerprint(mpc, strict=False)}" if stored else uuid.uuid4().hex
 
-
-def _fingerprint(spec: OwnSpec, mpc: VIMPC) -> str:
-    return f"{Fingerprint(spec.parcel.make)}-{Fingerprint(mpc, strict=False)}"
-
-
-def _identified(draft: OwnSpec, has_results: Callable[[OwnSpec], bool] | None) -> tuple[OwnSpec, str]:
-    """The recipe under which results are kept, and today's fingerprint. Without `has_results`, nothing is kept."""
-    with _built(draft) as mpc:
-        spec = replace(draft, fingerprint=_fingerprint(draft, mpc) if has_results else uuid.uuid4().hex)
-        if has_results and not has_results(spec):
-            for fingerprint in former_fingerprints(draft.parcel.open(), mpc):
-                if has_results(former := replace(draft, fingerprint=fingerprint)):
-                    return former, spec.fingerprint
-    return spec, spec.fingerprint
-
-# %% ../../nbs/5_experiments/11_own.ipynb #8fb40d6f
+# %% ../../nbs/5_experiments/11_own.ipynb #56735de6
 @contextmanager
 def _study(
-    drafts: Mapping[str, OwnSpec],
-    out: str | Path | None,
-    count: int | None,
-    scheduler: str | None,
-    has_results: Callable[[OwnSpec, Store], bool],
+    drafts: Mapping[str, OwnSpec], out: str | Path | None, count: int | None, scheduler: str | None
 ) -> Iterator[tuple[dict[str, OwnSpec], Store, Workers]]:
     if scheduler is not None and (not isinstance(scheduler, str) or count != 1):
         raise ValueError("scheduler must be an address, such as cluster.scheduler_address, and replaces workers")
     workers = Workers(count if count is None else whole_number("workers", count), scheduler, script=False)
+    specs = {name: replace(draft, fingerprint=_fingerprint(draft, out is not None)) for name, draft in drafts.items()}
+    for spec in specs.values() if scheduler or workers.count > 1 else ():
+        spec.parcel.pack()
     with tempfile.TemporaryDirectory() as scratch, workers:
-        store, specs, before = Store(scratch if out is None else out), {}, {}
-        for name, draft in drafts.items():
-            specs[name], before[name] = _identified(
-                draft, None if out is None else lambda spec: has_results(spec, store)
-            )
-        for spec in specs.values() if scheduler or workers.count > 1 else ():
-            spec.parcel.pack()
-        yield specs, store, workers
+        yield specs, Store(scratch if out is None else out), workers
     for name, spec in specs.items() if out is not None else ():
-        with _built(spec) as mpc:
-            changed = _fingerprint(spec, mpc) != before[name]
-        if changed:
+        if _fingerprint(spec, True) != spec.fingerprint:
             cause = "it changes something that it reads, or draws from a generator with no seed"
             log.warning("%r is not the same from call to call: %s. Its trials may not be found again.", name, cause)
-
-
-def _has_trials(spec: OwnSpec, store: Store) -> bool:
-    return (store.folder / store.name(spec, 0)).parent.is_dir()
 
 
 def _draft(name: str, make: Make, values: dict[str, Any], steps: int) -> OwnSpec:
@@ -193,7 +162,7 @@ def _draft(name: str, make: Make, values: dict[str, Any], steps: int) -> OwnSpec
         raise TypeError(f"{name} must be a function that returns a controller, like lambda: VIMPC(...), got {make!r}")
     return OwnSpec(Parcel(make), values, whole_number("steps", steps, 1, 10**8), label=name)
 
-# %% ../../nbs/5_experiments/11_own.ipynb #66d0ba74
+# %% ../../nbs/5_experiments/11_own.ipynb #d28d6297
 def _row(trials: Sequence[Trial], first: Sequence[Trial] | None, resamples: int) -> dict[str, Any]:
     from tsallis_vimpc.experiments.reports.statistics import MEASURES, Estimate, difference, level, paired
 
@@ -234,7 +203,7 @@ def compare(
     first, resamples = whole_number("seed", seed, 0, 10**7), whole_number("bootstrap", bootstrap, 100)
     seeds = range(first, first + whole_number("trials", trials, 1, 10**7))
     drafts = {name: _draft(repr(name), make, {}, steps) for name, make in controllers.items()}
-    with _study(drafts, out, workers, scheduler, _has_trials) as (specs, store, pool):
+    with _study(drafts, out, workers, scheduler) as (specs, store, pool):
         run_trials(dict.fromkeys(specs.values(), seeds), store, pool, "Comparing" if progress else None)
         found = {name: [trial for i in seeds if (trial := store.load(spec, i))] for name, spec in specs.items()}
     base = next(iter(found.values()))
@@ -243,7 +212,7 @@ def compare(
     table.attrs["costs"] = {name: [trial.cost for trial in own] for name, own in found.items()}
     return table
 
-# %% ../../nbs/5_experiments/11_own.ipynb #7b30b51b
+# %% ../../nbs/5_experiments/11_own.ipynb #7b0e95de
 def _space(make: Make, ranges: Mapping[str, Collection[float]]) -> tuple[dict[str, list[float]], dict[str, Any]]:
     """The checked ranges, and the first candidate."""
     if not callable(make) or not isinstance(ranges, Mapping) or not ranges:
@@ -288,11 +257,7 @@ def tune(
     space, start = _space(make, ranges)
     name = getattr(make, "__name__", "make")
     drafts = {name: _draft(name, make, start, steps)}
-
-    def has_candidates(spec: OwnSpec, store: Store) -> bool:
-        return bool(tuning.Tuner(spec, space, *budget, store).history)
-
-    with _study(drafts, out, workers, scheduler, has_candidates) as (specs, store, pool):
+    with _study(drafts, out, workers, scheduler) as (specs, store, pool):
         search = tuning.Tuner(specs[name], space, *budget, store)
         tuning.tune([search], pool, "Tuning" if progress else None)
     if math.isinf(tuning.score(best := min(search.history, key=tuning.score))):

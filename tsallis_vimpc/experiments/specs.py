@@ -182,10 +182,15 @@ def make_system(spec: Spec) -> System:
             raise ValueError(f"The {spec.system} cannot be built with {spec.changes}: {error}") from error
     return systems[key]
 
-# %% ../../nbs/5_experiments/03_specs.ipynb #afbcd2c3
+# %% ../../nbs/5_experiments/03_specs.ipynb #88dbbb4a
 _WEIGHTINGS: dict[str, Any] = {"tsallis": Tsallis, "mppi": MPPI, "cem": CEM, "mppi_ess": AdaptiveMPPI}
 _WEIGHTINGS |= {"chi_squared": ChiSquared, "hellinger": Hellinger}
 _POLICIES: dict[str, Any] = {"gaussian": Gaussian, "mixture": GaussianMixture, "stein": Stein}
+_AS_IN_THE_PAPER: dict[str, dict[str, Any]] = {  # where the policies' own defaults differ
+    "gaussian": {"last_step": "repeat"},
+    "mixture": {"last_step": "repeat", "min_distance": 0.0},
+    "stein": {"last_step": "repeat"},
+}
 
 
 def make_controller(spec: Spec, seed: int) -> VIMPC:
@@ -196,11 +201,12 @@ def make_controller(spec: Spec, seed: int) -> VIMPC:
         return VIMPC(
             make_system(spec),
             _WEIGHTINGS[spec.weighting](**values),
-            _POLICIES[spec.policy](**of_policy, **spec.policy_choices),
+            _POLICIES[spec.policy](**_AS_IN_THE_PAPER[spec.policy] | of_policy | spec.policy_choices),
             samples=spec.samples,
             horizon=spec.horizon,
             iterations=spec.iterations,
             warmup=spec.warmup,
             state_samples=spec.system_choices.get("state_samples", 1),
             seed=seed,
+            check_plan=False,
         )

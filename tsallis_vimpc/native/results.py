@@ -20,7 +20,7 @@ from ..control.update import Batch, Diagnostics
 from .program import RecordLayout
 from .trace import Tensors, carried_parts, carried_tensors, situation_of
 
-# %% ../../nbs/9_internals/3_native/13_results.ipynb #b8c78f8a
+# %% ../../nbs/9_internals/3_native/13_results.ipynb #20ea4829
 class RecordSource(NamedTuple):
     layout: RecordLayout
     algorithm: Algorithm
@@ -72,7 +72,7 @@ class NativeResult(CommandResult):
             belief = Belief.from_tensors({name: each[index] for name, each in old.items()})
             situation = situation_of({name: each[index] for name, each in situations.items()})
             key = update_key(robot_seed(self.seed, robot), self.total)
-            samples.append(algorithm.sample(belief, situation, key, self.count - 1)[1])
+            samples.append(algorithm.sample(belief, situation, key, self.count - 1)[1].controls)
             starts.append(situation.starts[0])
         costs, weights = self.updates[-1].costs, self.updates[-1].weights
         last = Batch(stacked(samples, environments), costs, weights, stacked(starts, environments))

@@ -111,7 +111,7 @@ def _scalar(tracer: GraphTracer, value: Expr, example: Tensor) -> Tensor:
     """A traced tensor that holds the `value` of a field of the frame."""
     return tracer.define(example, tracer.add(Formula((), value.kind, lambda: value)))
 
-# %% ../../nbs/9_internals/3_native/11_trace.ipynb #6c0a8d65
+# %% ../../nbs/9_internals/3_native/11_trace.ipynb #a190aefa
 def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
     """The graphs of a command of `algorithm`."""
     system, policy = algorithm.system, algorithm.policy
@@ -147,8 +147,9 @@ def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
         (belief, sent), situation = carried_parts(given["old"]), situation_of(given["situation"])
         iteration = _scalar(tracer, CallFrame.iteration, torch.zeros((), dtype=torch.int64, device="cpu"))
         problem = steps.problem(situation, step)
-        belief, controls = steps.sample(belief, situation, key, iteration)
-        belief, diagnostics = steps.improve(belief, situation, problem, key, controls, problem.costs(controls, key))
+        belief, samples = steps.sample(belief, situation, key, iteration)
+        costs = problem.costs(samples.controls, key)
+        belief, diagnostics = steps.improve(belief, situation, problem, key, samples, costs)
         return {"new": carried_tensors(belief, sent), "log": tensors_of(diagnostics)}
 
     def send(tracer: GraphTracer, given: Regions) -> Regions:

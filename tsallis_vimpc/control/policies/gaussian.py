@@ -3,32 +3,37 @@
 # %% auto #0
 __all__ = ['weighted_spreads', 'Gaussian']
 
-# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #001dbedb
-from typing import Any
+# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #4a550c46
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ..belief import Belief
 from ..checks import ArrayLike
 from .policy import Policy
-from .smoothing import Smoothing
+from .smoothing import CosineNoise, Smoothing
+from .steady import search_line
 from ..primitives import weighted_only
+from ..settings import flag
 
 
 def weighted_spreads(weights: Tensor, samples: Tensor, means: Tensor, unit: Tensor) -> Tensor:
     """Covariances `[L, T, m, m]` of `samples[N, T, m]` about `means[L, T, m]`, under `weights[L, T or 1, N]`."""
-    offsets = (samples.transpose(0, 1) - means[:, :, None]) / unit
+    offsets = (samples.transpose(0, 1) - means[:, :, None]) / unit[..., None, :]
     return (weights[..., None] * offsets).mT @ offsets
 
-# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #7b8e8a89
+# %% ../../../nbs/2_control/06_policies/02_gaussian.ipynb #e29cd2f0
 def _read_prior(name: str, prior: Any) -> Distribution | None:
     if not isinstance(prior, Distribution | None):
         raise TypeError(f"prior must be like torch.distributions.Normal(0.0, 1.0), got {prior!r}")
     return prior
 
 
-def _refuse_both(prior: Distribution | None, smooth: Smoothing | None) -> None:
+def _check_prior(prior: Distribution | None, smooth: Smoothing | None, line_search: bool) -> None:
+    if prior is not None and line_search:
+        raise ValueError("prior cannot be combined with line_search, which goes by the cost alone")
     if prior is not None and smooth is not None:
         raise ValueError("prior cannot be combined with smooth: the prior ratio assumes independent steps")
 
@@ -36,11 +41,11 @@ def _refuse_both(prior: Distribution | None, smooth: Smoothing | None) -> None:
 class Gaussian(Policy):
     """One plan, moved to the weighted mean of the samples.
 
-    `prior` is a `torch.distributions` object over one control, one step or a whole plan. The other arguments
-    are those of `Policy`.
+    `prior` is a `torch.distributions` object over one control, one step or a whole plan. With `line_search`,
+    the controller rolls out several sizes of each step, and keeps the cheapest. The rest are those of `Policy`.
     """
 
-    _SETTINGS = {"prior": _read_prior}
+    _SETTINGS = {"prior": _read_prior, "line_search": flag}
 
     def __init__(
         self,
@@ -52,16 +57,45 @@ class Gaussian(Policy):
         covariance: ArrayLike | None = None,
         smooth: Smoothing | None = None,
         floor: float = 0.2,
+        mirrored: bool = False,
+        adapt_scale: bool = False,
+        anneal: float | None = None,
+        last_step: str = "mean",
+        line_search: bool = False,
     ) -> None:
-        super().__init__(std, mean, adapt_covariance, covariance=covariance, smooth=smooth, floor=floor)
-        self.prior = prior
-        _refuse_both(prior, smooth)
+        super().__init__(
+            std, mean, adapt_covariance, covariance=covariance, smooth=smooth, floor=floor, mirrored=mirrored,
+            adapt_scale=adapt_scale, anneal=anneal, last_step=last_step,
+        )  # fmt: skip
+        self.prior, self.line_search = prior, line_search
+        _check_prior(prior, smooth, line_search)
+
+    @classmethod
+    def steady(cls, std: ArrayLike | None = None, **options: Any) -> Self:
+        """A controller's default policy, which settles at an optimum and stays there. `options` replace its parts."""
+        parts: dict[str, Any] = {"smooth": CosineNoise(10), "mirrored": True, "adapt_scale": True, "line_search": True}
+        return cls(std, **parts | options)
 
     def _changes(self, name: str, value: Any) -> dict[str, Any]:
-        _refuse_both(value if name == "prior" else self.prior, value if name == "smooth" else self.smooth)
+        given: dict[str, Any] = {"line_search": self.line_search} | vars(self) | {name: value}
+        _check_prior(given["prior"], given["smooth"], given["line_search"])
         return super()._changes(name, value)
 
+    def first_state(self) -> dict[str, Tensor]:
+        return super().first_state() | ({"previous": self.first_plan} if self.line_search else {})
+
+    def candidates(self, old: Belief, fitted: Belief) -> Tensor:
+        plans = search_line(old.state["previous"], old.means, fitted.means)
+        return plans if self.frozen is None else torch.where(self.frozen, old.means, plans)
+
+    def recede(self, belief: Belief, steps: int = 1) -> Belief:
+        if self.line_search:
+            belief = belief.with_state(previous=self.shifted(belief.state["previous"], steps))
+        return super().recede(belief, steps)
+
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
+        if self.line_search:
+            belief = belief.with_state(previous=belief.means)
         if self.prior is not None:
             log_prior = self.prior.log_prob(samples).reshape(len(samples), -1).sum(1).to(weights)
             weights = (weights.log() + log_prior - self.log_density(belief, samples).sum((1, 2))).softmax(0)
@@ -71,4 +105,5 @@ class Gaussian(Policy):
             return belief._replace(means=self.sampler.average(weights, samples))
         samples, weights = weighted_only(samples, weights)
         means = self.sampler.average(weights, samples)
-        return belief._replace(means=means, spreads=weighted_spreads(weights[None, None], samples, means, self.unit))
+        spreads = weighted_spreads(weights[None, None], samples, means, self.step_unit(belief))
+        return belief._replace(means=means, spreads=spreads)

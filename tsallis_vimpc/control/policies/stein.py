@@ -49,15 +49,17 @@ def local_kernel(particles: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
     local, push = step_kernels(particles, bandwidth)
     return local.mean(2), push / particles.shape[1]
 
-# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #e020fee5
+# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #6029c225
 @functools.lru_cache(maxsize=16)
-def turns(count: int, particles: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+def turns(
+    count: int, particles: int, dtype: torch.dtype, device: torch.device, mirrored: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """Deal `count` samples round: each one's particle `[N, 1]`, that as a mask `[L, N]`, and the counts `[L]`."""
-    owners = torch.arange(count, device=device) % particles
+    owners = torch.arange(count, device=device) // (2 if mirrored else 1) % particles
     owned = torch.eye(particles, dtype=dtype, device=device)[:, owners]
     return owners.int()[:, None], owned, owned.sum(1).clamp(min=1)
 
-# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #d7d8610a
+# %% ../../../nbs/2_control/06_policies/04_stein.ipynb #443e3e39
 def _never_adapt(name: str, adapt: Any) -> bool:
     if adapt:
         raise ValueError("Stein particles keep their covariance; adapt_covariance needs another policy")
@@ -80,7 +82,7 @@ class Stein(Policy):
         "score": among("own", "all"),
         "divisor": among("kernel", "particles", "none"),
         "kernel": among("averaged", "per_step"),
-        "last_step": among("repeat", "best"),
+        "last_step": among("mean", "repeat", "best"),
         "leader": among("mean", "best"),
         "adapt_covariance": _never_adapt,
     }
@@ -97,19 +99,25 @@ class Stein(Policy):
         divisor: str = "kernel",
         kernel: str = "averaged",
         first_spread: float = 1.0,
-        last_step: str = "repeat",
+        last_step: str = "mean",
         leader: str = "mean",
         mean: ArrayLike | None = None,
         adapt_covariance: bool = False,
         covariance: ArrayLike | None = None,
         smooth: Smoothing | None = None,
         floor: float = 0.2,
+        mirrored: bool = False,
+        adapt_scale: bool = False,
+        anneal: float | None = None,
     ) -> None:
-        super().__init__(std, mean, adapt_covariance, covariance=covariance, smooth=smooth, floor=floor)
+        super().__init__(
+            std, mean, adapt_covariance, covariance=covariance, smooth=smooth, floor=floor, mirrored=mirrored,
+            adapt_scale=adapt_scale, anneal=anneal, last_step=last_step,
+        )  # fmt: skip
         self.particles, self.bandwidth, self.step_size = particles, bandwidth, step_size
         self.repulsion, self.first_spread = repulsion, first_spread
         self.score, self.divisor, self.kernel = score, divisor, kernel
-        self.last_step, self.leader = last_step, leader
+        self.leader = leader
         self._store({"size": self.particles})
 
     def _changes(self, name: str, value: Any) -> dict[str, Any]:
@@ -136,7 +144,7 @@ class Stein(Policy):
         return sums / (total if self.divisor == "kernel" else self.size if self.divisor == "particles" else 1)
 
     def fit(self, belief: Belief, samples: Tensor, weights: Tensor) -> Belief:
-        _, owned, counts = turns(len(weights), self.size, weights.dtype, weights.device)
+        _, owned, counts = turns(len(weights), self.size, weights.dtype, weights.device, self.mirrored)
         mass = owned @ weights[:, None]
         rows = torch.where(mass > 0, owned * weights / mass, weights) if self.score == "own" else weights
         steps = self.field(belief.means, self.sampler.average(rows, samples) - belief.means)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ENGINES', 'MuJoCoSystem', 'load_model', 'DivergenceWarning', 'SolverWarning']
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #79132298
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #dec5ef4f
 import copy
 import math
 import os
@@ -21,6 +21,7 @@ from ...compiler.ir.expressions import CompileError
 from ...compiler.ir.interrupts import deferred_interrupts
 from ...compiler.random import KernelSampler
 from ...control.checks import ArrayLike, as_tensor, one_of, require, whole_number
+from ...control.constraints import priced_costs
 from ...control.installation import kernel_caveat
 from ...control.sampler import Sampler
 from ...control.settings import Fixed, real, whole
@@ -77,7 +78,7 @@ def _exact(name: str, value: ArrayLike, size: int) -> np.ndarray:
 def _counter(name: str) -> Any:
     return property(lambda self: getattr(self._tally, name), lambda self, count: setattr(self._tally, name, count))
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #9f26589c
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #ccd10cdd
 class MuJoCoSystem(Compilable):
     """A MuJoCo `model` with `running_cost(x[B, n + s], u[B, m]) -> [B]` and `terminal_cost(x) -> [B]`.
 
@@ -87,7 +88,8 @@ class MuJoCoSystem(Compilable):
     serves "isaacgym". The other keywords are those of `System`; the bounds and the first state default to the model's.
 
     `initial_state` may name a keyframe, whose controls are then the resting ones. Any state may be an `MjData`. Given a
-    list of models, a controller rolls every sample out on each, and the first is the plant.
+    list of models, a controller rolls every sample out on each, and the first is the plant. It keeps all of
+    `constraints(x, u) -> [B, k]` at or below 0 if it can.
     """
 
     rollouts, diverged, overflowed, unconverged = map(_counter, ("rollouts", "diverged", "overflowed", "unconverged"))
@@ -96,6 +98,7 @@ class MuJoCoSystem(Compilable):
     substeps: int
     dt: float
     _costs: Costs
+    _constraints: Callable[..., Tensor] | None = None
     _simulators: list[Simulator]
 
     _SETTINGS = {
@@ -117,6 +120,7 @@ class MuJoCoSystem(Compilable):
         running_cost: Callable[..., Tensor],
         terminal_cost: Callable[..., Tensor] | None = None,
         *,
+        constraints: Callable[..., Tensor] | None = None,
         substeps: int = 1,
         sensors: Sequence[str] = (),
         time_varying: bool = False,
@@ -166,14 +170,24 @@ class MuJoCoSystem(Compilable):
             resting_control=start.ctrl if resting_control is None else resting_control, dtype=dtype, device=device,
         )  # fmt: skip
         self._posed = isinstance(initial_state, str)
+        self._use_functions(self.given_functions() | {"constraints": constraints})
         self._show_functions()
 
     def given_functions(self) -> dict[str, Any]:
-        return self._costs.functions | {"time_varying": self._costs.time_varying}
+        return self._costs.functions | {"constraints": self._constraints, "time_varying": self._costs.time_varying}
 
     def _use_functions(self, functions: dict[str, Any]) -> None:
         costs = Costs(functions["running_cost"], functions["terminal_cost"], functions["time_varying"])
-        self._store({"_costs": costs, "_simulators": [each.with_costs(costs) for each in self._simulators]})
+        totals, constraints = costs, functions["constraints"]
+        if constraints is not None:
+            priced = priced_costs(functions["running_cost"], functions["terminal_cost"], constraints, self.control_dim)
+            totals = Costs(*priced, costs.time_varying)
+        simulators = [each.with_costs(totals) for each in self._simulators]
+        self._store({"_costs": costs, "_constraints": constraints, "_simulators": simulators})
+
+    @property
+    def has_constraints(self) -> bool:
+        return self._constraints is not None
 
     def __copy__(self) -> Self:
         twin = super().__copy__()
@@ -182,9 +196,9 @@ class MuJoCoSystem(Compilable):
 
     @property
     def default_std(self) -> Tensor:
-        """Position servos that start at a keyframe get 1/80 of their range: wider samples throw a robot over."""
+        """Position servos that start at a keyframe get 1/40 of their range: much wider samples throw a robot over."""
         servos = np.repeat(self.model.actuator_biasprm[:, 1] < 0, self.model.actuator_ctrlnum) & self._posed
-        return super().default_std / self.bounds.new_tensor(np.where(servos, 20, 1))
+        return super().default_std / self.bounds.new_tensor(np.where(servos, 10, 1))
 
     @property
     def physics(self) -> Physics:
@@ -305,7 +319,7 @@ class MuJoCoSystem(Compilable):
             where = f"a kernel takes the place of MuJoCo on the CPU, not of {self.engine} on {self.device}"
             raise CompileError(f"Cannot compile: {where}. The uncompiled system still works: leave out .compile().")
         self._refresh()
-        fused = self._with([Simulator(each.physics, self._costs, each.first) for each in self._simulators])
+        fused = self._with([Simulator(each.physics, each.costs, each.first) for each in self._simulators])
         fused._tally = Tally()
         if caveat := kernel_caveat(require("mujoco", "mujoco").__version__):
             warnings.warn(caveat, CompileWarning, stacklevel=2)
@@ -329,7 +343,7 @@ class MuJoCoSystem(Compilable):
     def as_plant(self) -> Self:
         if not self.compiled:
             return self
-        plant = self._with([Simulator(self.physics, self._costs, first=True)])
+        plant = self._with([Simulator(self.physics, self._simulators[0].costs, first=True)])
         plant._tally = copy.copy(self._tally)
         return plant
 
