@@ -124,7 +124,14 @@ class FunctionWriter:
         again = writer.emit(f"icmp slt i64 {following}, {count}")
         writer.lines += [f"  br i1 {again}, label %{start}, label %{end}", f"{end}:"]
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/09_target.ipynb #b1216630
+# %% ../../../nbs/9_internals/1_compiler/1_ir/09_target.ipynb #c8f6274d
+def _free(passes: llvm.ModulePassManager) -> None:
+    """llvmlite's own `close` never reaches this destructor, and would leave 170 kB behind for each kernel."""
+    if dispose := getattr(llvm.NewPassManager, "_dispose", None):
+        dispose(passes)
+        passes.detach()
+
+
 @dataclass(frozen=True)
 class Target:
     """A processor: LLVM's `triple` of architecture and operating system, its name for the `cpu`, and its `features`."""
@@ -175,6 +182,7 @@ class Target:
             options.loop_unrolling = optimise
             builder = llvm.create_pass_builder(machine, options)
             passes = builder.getModulePassManager() if optimise else llvm.create_new_module_pass_manager()
+            owned.callback(_free, passes)
             passes.add_always_inliner_pass()
             passes.add_sroa_pass()
             passes.add_dead_code_elimination_pass()
