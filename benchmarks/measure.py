@@ -42,11 +42,20 @@ def working_memory(system) -> float:
 
 def outside(command) -> float:
     """The median seconds that our `command` spends outside its one native call."""
-    job, inner = command.func.__self__._shortcut._job, []
-    job.run = lambda run=job.run: inner.append(timed(run))
+    compiled, inner = command.func.__self__._native.workspace.compiled, []
+    native = compiled.code.function
+
+    def timed_call(*arguments, function=native) -> int:
+        start = time.perf_counter()
+        status = function(*arguments)
+        inner.append(time.perf_counter() - start)
+        return status
+
+    compiled.code.function = timed_call
     differences = [timed(command) - inner[-1] for _ in range(200)]
-    job.run = lambda: inner.append(timed(tuple))
-    return np.median(differences) - np.median([timed(job.run) - inner[-1] for _ in range(200)])  # less the clock's own
+    compiled.code.function = native
+    clock = [timed(lambda: timed_call(function=int)) - inner[-1] for _ in range(200)]
+    return np.median(differences) - np.median(clock)
 
 
 if contender == "JAX":

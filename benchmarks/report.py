@@ -15,6 +15,7 @@ PEERS = ("pytorch_mppi", "pytorch_mppi compiled")
 LOOPED = ("small network", "large network", "long path")
 OPTIONS = {"fused, mixture": 1.7, "fused, Stein": 1.7}  # the most that each may take, over the plain Gaussian
 OPTIONS |= {f"fused, {name}": 1.5 for name in ("coloured noise", "splines", "adapted covariance")}
+OPTIONS |= {f"fused, {name}": 1.3 for name in ("MPPI", "own weighting", "max_change and delay")}
 
 
 def targets(rows: list[dict], wide: bool) -> pd.DataFrame:
@@ -63,7 +64,7 @@ def targets(rows: list[dict], wide: bool) -> pd.DataFrame:
                 "≤",
                 limit,
             )
-        add("planar: start-up", get("planar", field="start_up"), "≤", 10, " s")
+        add("planar: start-up", get("planar", field="start_up"), "≤", 2, " s")
         add("planar: start-up from the disk cache", get("planar", "fused, cached", field="start_up"), "≤", 2, " s")
     for case in sorted(cases & {"ant", "humanoid"}):
         add(f"{case}: time over bare MuJoCo", get(case, "MuJoCo", field="over_bare"), "≤", 1.1)
@@ -73,7 +74,7 @@ def targets(rows: list[dict], wide: bool) -> pd.DataFrame:
         add(what, get(case, contender) / get(case, contender, 2), "≥", 1.7, also=same)
     for case in sorted(case for case in cases if "10x" in case):
         for name, field in {"time": "median", "memory": "working_memory"}.items():
-            add(f"{case}: {name}", get(case, field=field) / get("quadcopter", field=field), "≤", 12)
+            add(f"{case}: {name}", get(case, field=field) / get("quadcopter", field=field), "≤", 11)
     return pd.DataFrame(lines)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from tsallis_vimpc import VIMPC, CompileError, Gaussian, GaussianMixture, Stein, TorchSystem, Tsallis, run_episode
+from tsallis_vimpc import VIMPC, CompileError, Gaussian, GaussianMixture, Stein, TorchSystem, run_episode
 from tsallis_vimpc.compiler.ir.threads import ThreadingHeuristic
 from tsallis_vimpc.systems import PlanarNavigation, Quadcopter
 
@@ -179,10 +179,11 @@ def test_two_threads_give_the_same_commands(threads, monkeypatch, policy, native
     system, runs, teams = Quadcopter().compile(), [], []
     monkeypatch.setattr(ThreadingHeuristic, "ready", lambda self: True)
     monkeypatch.setattr(ThreadingHeuristic, "note", lambda self, pace: teams.append(torch.get_num_threads()))
-    weighting = Tsallis() if native else lambda costs: Tsallis()(costs)
     for count in (1, 2):
         threads(count)
-        runs.append(run_episode(VIMPC(system, weighting, policy(1.0), samples=1000, horizon=150), 3).controls)
+        mpc = VIMPC(system, policy=policy(1.0), samples=1000, horizon=150)
+        mpc._native = mpc._native if native else None
+        runs.append(run_episode(mpc, 3).controls)
     assert torch.equal(*runs) and set(teams) == {2}
 
 

@@ -39,14 +39,17 @@ def scale_costs(costs: np.ndarray, unit: float | None = None) -> np.ndarray:
     with np.errstate(over="ignore"):  # so far above the best, a sample has no weight
         return excess / unit * 2
 
-# %% ../../nbs/2_control/05_weightings.ipynb #d1e37a6c
+# %% ../../nbs/2_control/05_weightings.ipynb #e5e8b144
 Fit: TypeAlias = Callable[[Tensor], Belief]
 
 
 class Weighting(Settings, ABC):
     """Turns `costs[..., N]` into weights that sum to 1 along the last axis."""
 
-    sparse: ClassVar[bool] = False  # whether most samples get no weight, which a native command makes use of
+    @property
+    def sparse(self) -> bool:
+        """Whether most samples get no weight, which a native command makes use of."""
+        return False
 
     @abstractmethod
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
@@ -103,7 +106,7 @@ class MPPI(Weighting):
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return exponential(scaled, 1.0 if self.inverse_temperature is None else self.inverse_temperature)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #d3d66cac
+# %% ../../nbs/2_control/05_weightings.ipynb #100b0004
 def elite_size(elite_fraction: float, alive: Any) -> Any:
     """k, for so many samples that did not fail."""
     return np.ceil(elite_fraction * alive - 1e-9)
@@ -118,11 +121,14 @@ def last_elite(scaled: np.ndarray, elite_fraction: float) -> np.ndarray:
 class CEM(Weighting):
     """Equal weights on the best `elite_fraction` of the samples. `smoothing` is the share of the old policy kept."""
 
-    sparse = True
     _SETTINGS = {"elite_fraction": real(0, 1, "(]"), "smoothing": real(0, 1, "[)")}
 
     def __init__(self, elite_fraction: float = 0.1, smoothing: float = 0.0) -> None:
         self.elite_fraction, self.smoothing = elite_fraction, smoothing
+
+    @property
+    def sparse(self) -> bool:
+        return True
 
     def likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return (scaled <= last_elite(scaled, self.elite_fraction)).astype(np.float64)
@@ -130,7 +136,7 @@ class CEM(Weighting):
     def step(self, old: Belief, fit: Fit, weights: Tensor) -> Belief:
         return old.moved(1 - self.smoothing, old, fit(weights)) if self.smoothing else fit(weights)
 
-# %% ../../nbs/2_control/05_weightings.ipynb #d6ae5234
+# %% ../../nbs/2_control/05_weightings.ipynb #7a5948e6
 def deformed(scaled: Any, gamma: Any, r: float) -> Any:
     """Equation (4)."""
     return (np.maximum(gamma - scaled, 0.0) / gamma) ** (1 / (r - 1))
@@ -152,7 +158,6 @@ class Tsallis(Weighting):
     `gamma` is a scaled cost: 0 is the best sample's, and 1 the worst's.
     """
 
-    sparse = True
     _SETTINGS = {"r": real(1), "gamma": optional(real()), "elite_fraction": optional(real(0, 1, "(]"))}
 
     def __init__(self, r: float = 2.0, elite_fraction: float | None = None, *, gamma: float | None = None) -> None:
@@ -172,6 +177,10 @@ class Tsallis(Weighting):
         if name == "gamma":
             _warn_if_flat(self.r, value)
         return {name: None} if value is None else {name: value, other: None}
+
+    @property
+    def sparse(self) -> bool:
+        return True
 
     def threshold(self, scaled: np.ndarray) -> np.ndarray | float:
         """The scaled cost `[..., 1]` at which the weights reach 0."""
@@ -219,7 +228,7 @@ class AdaptiveMPPI(Weighting):
             exponent, stride = exponent + stride * np.sign(effective_samples(weights) - target), stride / 2
         return weights
 
-# %% ../../nbs/2_control/05_weightings.ipynb #44047e76
+# %% ../../nbs/2_control/05_weightings.ipynb #3a8f57d5
 def _cost_function(name: str, function: Any) -> Callable[[Tensor], Tensor]:
     if isinstance(function, type) or not callable(function):
         raise TypeError(f"weighting must be like Tsallis(2.0, 0.1), or a function of the costs; got {function!r}")
@@ -229,7 +238,6 @@ def _cost_function(name: str, function: Any) -> Callable[[Tensor], Tensor]:
 class FunctionWeighting(Settings):
     """A user's function from `costs[N]` to weights, shielded from failed samples."""
 
-    sparse: ClassVar[bool] = False
     _SETTINGS: ClassVar[Table] = {"function": _cost_function}
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
@@ -242,6 +250,11 @@ class FunctionWeighting(Settings):
         if not alive.any():
             raise RolloutsFailed("Every cost is NaN or infinite.")
         return torch.zeros_like(costs).masked_scatter(alive, self._weights(costs[alive]))
+
+    @property
+    def sparse(self) -> bool:
+        """Nothing is known of a user's weights."""
+        return False
 
     def _weights(self, costs: Tensor) -> Tensor:
         weights = returned("weighting", self.function(costs), (len(costs),)).detach().to(costs)

@@ -158,7 +158,7 @@ class CheckedRollout(FusedRollout):
         if self.kernel is None:
             raise CompileError(self._verdicts[kernel])
 
-# %% ../../nbs/3_engines/01_torch_system.ipynb #893240fb
+# %% ../../nbs/3_engines/01_torch_system.ipynb #7cd0bddb
 class TorchSystem(Compilable):
     """A system made of batched PyTorch functions.
 
@@ -166,7 +166,6 @@ class TorchSystem(Compilable):
     takes the step number `t[B]` last. The other arguments are those of `System`.
     """
 
-    kernel_threads = None  # its kernels use as many as PyTorch may
     failure_hint = "Check the dynamics and the costs for NaN and infinity, and any index for its range."
     functions: Functions
     _eager: EagerRollout
@@ -265,6 +264,10 @@ class TorchSystem(Compilable):
 
     def make_native_command(self) -> NativeCommand | None:
         return NativeCommand() if self.compiled and type(self).total_costs is TorchSystem.total_costs else None
+
+    @property
+    def kernel_threads(self) -> None:
+        """Its kernels ask for no number of threads, and use as many as PyTorch may."""
 
     def current_kernel(self) -> BoundKernel | None:
         """The kernel behind `total_costs`, if there is one for the functions as they are now."""

@@ -99,7 +99,7 @@ def _traced(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
         reason = str(error) if isinstance(error, CompileError) else f"tracing it fails with {error!r}"
         raise CompileError(reason + line_of_error(error)) from error
 
-# %% ../../nbs/9_internals/3_native/14_building.ipynb #8fa95325
+# %% ../../nbs/9_internals/3_native/14_building.ipynb #70ab1975
 def build_command(algorithm: Algorithm, settings: SettingsCopy, shape: CommandShape, block: int) -> CompiledCommand:
     """Compile the commands of `algorithm`, whose copy is `settings`, or raise a `CompileError` that says why not."""
     if not settings.user_code:
@@ -110,6 +110,7 @@ def build_command(algorithm: Algorithm, settings: SettingsCopy, shape: CommandSh
         first = _traced(algorithm, shape)
     tape.calls += [TracedCall(type(each).__name__, each, []) for each in settings.user_code]  # type: ignore[arg-type]
     tape.escaped |= first.outside
+    tape.foreign.discard("`weakref.finalize.__call__`")  # one of our objects was freed, which reads nothing
     guards = build_guards(tape)
     if unseen := [*guards.unguarded, *sorted(tape.foreign)]:
         raise CompileError(f"it reads {unseen[0]}, which no guard can watch")

@@ -238,7 +238,7 @@ def _eigh(tracer: GraphTracer, function: Rule, matrices: Tensor) -> Any:
         both = _of_matrices(tracer, matrices, torch.cat([values[..., None, :], vectors], -2), eigen)
     return type(example)((both[..., 0, :], both[..., 1:, :]))
 
-# %% ../../nbs/9_internals/3_native/06_primitives.ipynb #846b0d6f
+# %% ../../nbs/9_internals/3_native/06_primitives.ipynb #822cc651
 def _as_numpy(tracer: GraphTracer, function: Rule, tensor: Tensor, *args: Any, **options: Any) -> Any:
     if function.__name__ == "numpy" and tracer.follows(tensor):
         return TracedArray(tensor)
@@ -246,6 +246,11 @@ def _as_numpy(tracer: GraphTracer, function: Rule, tensor: Tensor, *args: Any, *
         raise CompileError("it needs the numbers of a tensor in Python; keep it a tensor")
     with tracer.untraced():
         return function(tensor, *args, **options)
+
+
+def _untraced(tracer: GraphTracer, function: Rule, system: System) -> Any:
+    """For what belongs to the controller's structure, and so cannot change without a new trace."""
+    return function(system)
 
 
 def _from_numpy(tracer: GraphTracer, function: Rule, array: Any) -> Tensor:
@@ -263,6 +268,6 @@ RULES = Rules(
         "normal_from": _normal_from, "uniform": _uniform, "roll_out": _roll_out, "final_states": _final_states,
         "weighted_only": _weighted_only, "average": _average, "kth_smallest": _kth_smallest, "scan": _scan,
         "from_numpy": _from_numpy,
-        "noisy": lambda tracer, function, system: function(system),  # it is a part of the controller's structure
+        "noisy": _untraced, "models": _untraced,
     },
 )  # fmt: skip

@@ -100,7 +100,7 @@ def overwritten(stored: Stored, view: Tensor, values: Array) -> Array:
 
     return Formula(stored.array.shape, stored.array.kind, formula)
 
-# %% ../../nbs/9_internals/3_native/03_tracer.ipynb #19655540
+# %% ../../nbs/9_internals/3_native/03_tracer.ipynb #06208631
 Rule = Callable[..., Any]
 
 
@@ -162,7 +162,7 @@ class GraphTracer(TorchDispatchMode):
 
     def follows(self, tensor: Tensor) -> bool:
         """Whether `tensor` depends on an input."""
-        return tensor.untyped_storage() in self.stored
+        return tensor.untyped_storage() in self.stored and tensor.numel() > 0
 
     def reader(self, tensor: Tensor) -> Callable[..., Expr]:
         """The function from indices to an element of `tensor` as it is now. It broadcasts, as PyTorch does."""
@@ -183,7 +183,7 @@ class GraphTracer(TorchDispatchMode):
     def note_constant(self, tensor: Tensor) -> None:
         if not tensor.is_cpu:
             raise CompileError(f"it uses a tensor on {tensor.device}")
-        if (storage := tensor.untyped_storage()) not in self.made:
+        if (storage := tensor.untyped_storage()) not in self.made and tensor.numel():
             self.outside.add(storage)
 
     def known_value(self, tensor: Tensor) -> bool:
@@ -232,10 +232,14 @@ class GraphTracer(TorchDispatchMode):
             return self.decomposed(self.rules.decompositions[name], *args, **kwargs)
         if name not in self.rules.operators:
             raise CompileError(f"the operation {func} is not supported")
+        if target and not args[0].numel():
+            return func(*args, **kwargs)
         if target:
             self._write(args[0], self.rules.operators[name](self, args[0], *args, **kwargs))
             return func(*args, **kwargs)
         result = func(*args, **kwargs)
+        if not result.numel():
+            return result
         return self.define(result, self.rules.operators[name](self, result, *args, **kwargs))
 
     def decomposed(self, function: Rule, *args: Any, **kwargs: Any) -> Any:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ENGINES', 'MuJoCoSystem', 'load_model', 'DivergenceWarning', 'SolverWarning']
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #dec5ef4f
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #03f49d71
 import copy
 import math
 import os
@@ -23,6 +23,7 @@ from ...compiler.random import KernelSampler
 from ...control.checks import ArrayLike, as_tensor, one_of, require, whole_number
 from ...control.constraints import priced_costs
 from ...control.installation import kernel_caveat
+from ...control.primitives import primitive
 from ...control.sampler import Sampler
 from ...control.settings import Fixed, real, whole
 from ..compilable import Compilable
@@ -78,7 +79,7 @@ def _exact(name: str, value: ArrayLike, size: int) -> np.ndarray:
 def _counter(name: str) -> Any:
     return property(lambda self: getattr(self._tally, name), lambda self, count: setattr(self._tally, name, count))
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #ccd10cdd
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #95b17281
 class MuJoCoSystem(Compilable):
     """A MuJoCo `model` with `running_cost(x[B, n + s], u[B, m]) -> [B]` and `terminal_cost(x) -> [B]`.
 
@@ -211,6 +212,7 @@ class MuJoCoSystem(Compilable):
         return self.physics.model
 
     @property
+    @primitive  # its copies are not to be traced
     def models(self) -> Sequence[Self]:
         """This system, and then itself with each further model."""
         if len(self._simulators) > 1:
