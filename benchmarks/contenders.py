@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from tsallis_vimpc import VIMPC, ColouredNoise, Gaussian, GaussianMixture, SplineNoise, Stein, TorchSystem, Tsallis
+from tsallis_vimpc import MPPI, VIMPC, ColouredNoise, Gaussian, GaussianMixture, SplineNoise, Stein, TorchSystem, Tsallis
 from tsallis_vimpc.systems import Ant, Humanoid, PlanarNavigation, Quadcopter
 from tsallis_vimpc.systems.classic import Bicycle, CartPole, Pendulum
 
@@ -57,12 +57,26 @@ CASES = {
 }
 CASES["quadcopter, 10x samples"] = CASES["quadcopter"]._replace(samples=10_240)
 CASES["quadcopter, 10x horizon"] = CASES["quadcopter"]._replace(horizon=1500)
-POLICIES = {
-    "mixture": GaussianMixture,
-    "Stein": Stein,
-    "coloured noise": partial(Gaussian, smooth=ColouredNoise()),
-    "splines": partial(Gaussian, smooth=SplineNoise()),
-    "adapted covariance": partial(Gaussian, adapt_covariance=True),
+
+
+def own_weighting(costs: torch.Tensor) -> torch.Tensor:
+    """A weighting that the library does not have: a softmax of the standardised costs."""
+    return torch.softmax(-10 * (costs - costs.min()) / costs.std(), 0)
+
+
+# How each variant differs from the plain controller, which is the algorithm that the peers run too.
+VARIANTS = {
+    "default controller": {"policy": Gaussian.steady, "check_plan": True},
+    "mixture": {"policy": GaussianMixture},
+    "Stein": {"policy": Stein},
+    "coloured noise": {"policy": partial(Gaussian, smooth=ColouredNoise())},
+    "splines": {"policy": partial(Gaussian, smooth=SplineNoise())},
+    "adapted covariance": {"policy": partial(Gaussian, adapt_covariance=True)},
+    "MPPI": {"weighting": MPPI()},
+    "own weighting": {"weighting": own_weighting},
+    "max_change and delay": {"max_change": 3.0, "delay": 2},
+    "cached": {},
+    "": {},
 }
 
 
@@ -71,18 +85,20 @@ def noisy(system) -> bool:
     return system.noisy and system.rollout_noise == "independent"
 
 
-def ours(case: Case, system, policy=Gaussian):
+def ours(case: Case, system, policy=Gaussian, **options):
+    options = {"weighting": Tsallis(2.0, 0.1), "check_plan": False} | options
     sizes = {"samples": case.samples, "horizon": case.horizon, "environments": case.environments}
     state = system.initial_state.repeat(case.environments, 1) if case.environments else system.initial_state
-    return partial(VIMPC(system, Tsallis(2.0, 0.1), policy(case.std), **sizes).command, state)
+    return partial(VIMPC(system, policy=policy(case.std), **sizes, **options).command, state)
 
 
 def peer(case: Case, system, compiled: bool = False):
-    from pytorch_mppi import MPPI, MPPI_Batched
+    import pytorch_mppi
 
     (dynamics, running_cost, terminal_cost, _), noise = system.functions, system.noise_std
     final = {"terminal_state_cost": lambda states, controls: terminal_cost(states[0, :, -1])} if terminal_cost else {}
-    mppi = (partial(MPPI_Batched, num_envs=case.environments) if case.environments else MPPI)(
+    batched = partial(pytorch_mppi.MPPI_Batched, num_envs=case.environments)
+    mppi = (batched if case.environments else pytorch_mppi.MPPI)(
         (lambda x, u: dynamics(x, u + noise * torch.randn_like(u))) if noisy(system) else dynamics,
         running_cost,
         system.state_dim,
@@ -135,5 +151,5 @@ def build(name: str, contender: str, system):
         return jax_mppi.controller(name, system, case.samples, case.horizon, case.std, noisy(system))
     if contender.startswith("pytorch_mppi"):
         return peer(case, system, compiled=contender.endswith("compiled"))
-    policy = POLICIES.get(contender.removeprefix("fused, "), Gaussian)
-    return ours(case, system.compile() if contender.startswith("fused") else system, policy)
+    variant = VARIANTS[contender.partition(", ")[2]]
+    return ours(case, system.compile() if contender.startswith("fused") else system, **variant)

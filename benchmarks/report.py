@@ -13,7 +13,8 @@ from tsallis_vimpc.experiments.reports.style import use_theme
 RECORD = ROOT / "benchmarks/results.json"
 PEERS = ("pytorch_mppi", "pytorch_mppi compiled")
 LOOPED = ("small network", "large network", "long path")
-OPTIONS = {"fused, mixture": 1.7, "fused, Stein": 1.7}  # the most that each may take, over the plain Gaussian
+OPTIONS = {"fused, default controller": 1.2}  # the most that each may take, over the plain Gaussian
+OPTIONS |= {"fused, mixture": 1.7, "fused, Stein": 1.7}
 OPTIONS |= {f"fused, {name}": 1.5 for name in ("coloured noise", "splines", "adapted covariance")}
 OPTIONS |= {f"fused, {name}": 1.3 for name in ("MPPI", "own weighting", "max_change and delay")}
 

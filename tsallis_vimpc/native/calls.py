@@ -4,7 +4,7 @@
 __all__ = ['BAD_BUFFER', 'COMMAND', 'Value', 'SHARED_STAGE', 'CommandArguments', 'ModelArguments', 'write_random_numbers',
            'write_rollouts', 'write_selection', 'write_compaction', 'ScheduleWriter']
 
-# %% ../../nbs/9_internals/3_native/09_calls.ipynb #510e6ea5
+# %% ../../nbs/9_internals/3_native/09_calls.ipynb #c0c53019
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -31,6 +31,7 @@ from ..compiler.ir.kernel import Kernel
 from ..compiler.ir.program import Program
 from ..compiler.ir.threads import JobArguments, for_each_part
 from ..compiler.random import ROWS_PER_STEP, RandomArguments
+from .arithmetic import COMBINE
 from .graph import Array, Reduction
 from tsallis_vimpc.native.loops import (
     ACROSS_LANES,
@@ -46,7 +47,6 @@ from tsallis_vimpc.native.loops import (
     write_reduction,
     write_scan,
 )
-from .rules import COMBINE
 from .schedule import Schedule, Stage
 from tsallis_vimpc.native.steps import (
     Assumption,

@@ -4,7 +4,7 @@
 __all__ = ['FEW_ROWS', 'ACROSS_LANES', 'CallFrame', 'Block', 'vectors_for', 'stored_kind', 'ArrayAccess', 'neutral', 'LoopNest',
            'write_formula', 'Accumulator', 'write_reduction', 'write_scan', 'write_matrix_function']
 
-# %% ../../nbs/9_internals/3_native/08_loops.ipynb #beb6c9c8
+# %% ../../nbs/9_internals/3_native/08_loops.ipynb #14a5bc00
 import itertools
 import math
 from collections.abc import Sequence
@@ -36,6 +36,7 @@ from tsallis_vimpc.compiler.ir.expressions import (
 from ..compiler.ir.numbers import expression
 from ..compiler.ir.program import Program
 from ..compiler.ir.target import Target
+from .arithmetic import COMBINE
 from tsallis_vimpc.native.graph import (
     Array,
     Constant,
@@ -46,7 +47,6 @@ from tsallis_vimpc.native.graph import (
     size_of_axis,
     substitute,
 )
-from .rules import COMBINE
 from .schedule import MemoryPlan, Placement, operations
 from .steps import MatrixFunction, Scan
 
