@@ -140,7 +140,7 @@ class ThreadingHeuristic:
             self.misses, self.pauses = [], self.pauses + 1
             self.until = time.perf_counter() + 0.02 * 2 ** min(self.pauses, 9)
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/12_threads.ipynb #4251a406
+# %% ../../../nbs/9_internals/1_compiler/1_ir/12_threads.ipynb #828aa36b
 class JobArguments(Arguments):
     queue = Integer()  # 0 for a job that runs on one thread
     cancelled = Integer()  # set from outside, to make the job return early
@@ -150,6 +150,8 @@ def start_job(
     code: MachineCode, arguments: JobArguments, work: int, threads: int, heuristic: ThreadingHeuristic | None
 ) -> int:
     """Run `code` on `threads`, unless the `heuristic` objects. `work` is in vector instructions. Returns its status."""
+    if threads == 1 and work < LONG_WORK and not arguments.queue:  # the usual case, in which a microsecond counts
+        return code(arguments.address)
 
     def job(queue: int) -> int:
         arguments.queue = queue
