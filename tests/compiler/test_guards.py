@@ -23,7 +23,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from tsallis_vimpc import MPPI, VIMPC, CompileError, TorchSystem, run_episode
+from tsallis_vimpc import MPPI, VIMPC, CompileError, Gaussian, TorchSystem, run_episode
 from tsallis_vimpc.compiler.guards import live
 from tsallis_vimpc.compiler.guards.live import CompileWarning
 from tsallis_vimpc.compiler.guards.mixing import MixingWarning
@@ -312,7 +312,7 @@ def test_random_changes_reach_the_commands(monkeypatch):
         return WEIGHT * (x - task.goal).norm(dim=1) + height + near + sum((x[:, 0] - wall).abs() for wall in walls)
 
     systems = pair(cost, lambda x, u: x + 0.3 * gain * u + 0.1 * task.net(x))
-    controllers = [VIMPC(system, MPPI(1.0), samples=32, horizon=4) for system in systems]
+    controllers = [VIMPC(system, MPPI(1.0), Gaussian(), samples=32, horizon=4) for system in systems]
 
     @settings(max_examples=15, phases=[Phase.generate])
     @given(st.permutations(list(changes)), st.lists(st.floats(-2, 2), min_size=9, max_size=9))

@@ -79,6 +79,7 @@ SYSTEMS = {
     **COMPILABLE,
     **{f"compiled {name}": compiled(make) for name, make in COMPILABLE.items()},
     **{kind.__name__.lower(): kind for kind in (Quadcopter, Ant, Humanoid, Pendulum, CartPole, Bicycle)},
+    "constrained": compiled(functools.partial(point, constraints=effort)),
     "float64": functools.partial(point, dtype=torch.float64),
     "own": functools.partial(Drift, 2, 2, control_min=-2, control_max=2),
     "threads": functools.partial(puck, threads=2),
@@ -87,6 +88,8 @@ SYSTEMS = {
     "warp": on_warp,
 }
 POLICIES = {
+    "steady": tv.Gaussian.steady,
+    "annealed": lambda: tv.Gaussian(torch.ones(4, 2), anneal=0.5, mirrored=True),
     "gaussian": lambda: tv.Gaussian([0.5, 1.0], mean=torch.full((2,), 0.1)),
     "correlated": lambda: tv.Gaussian(covariance=[[1, 0.5], [0.5, 1]], adapt_covariance=True),
     "prior": lambda: tv.Gaussian(0.5, prior=torch.distributions.Normal(0.0, 1.0)),
@@ -110,6 +113,7 @@ OPTIONS = {
     "iterations": lambda: {"iterations": 2, "warmup": 3},
     "cvar": lambda: {"state_samples": 3, "risk": tv.CVaR(0.5)},
     "actuator": lambda: {"max_change": [0.5, 0.2], "delay": 2},
+    "disturbance": lambda: {"disturbance_gain": 0.2},
     "environments": lambda: {"environments": 2},
 }
 

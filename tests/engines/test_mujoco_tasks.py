@@ -11,7 +11,16 @@ import pytest
 import torch
 from gymnasium import wrappers
 
-from tsallis_vimpc import VIMPC, MuJoCoSystem, RolloutsFailed, add_motors, run_env, run_episode, system_from_env
+from tsallis_vimpc import (
+    VIMPC,
+    Gaussian,
+    MuJoCoSystem,
+    RolloutsFailed,
+    add_motors,
+    run_env,
+    run_episode,
+    system_from_env,
+)
 from tsallis_vimpc.systems import Franka
 
 SLIDER = """<mujoco><option timestep="0.02" integrator="{integrator}">{flags}</option><worldbody>
@@ -238,7 +247,7 @@ def test_each_sample_costs_the_worse_of_two_models(path):
 
     system = path(MuJoCoSystem([slider(1), slider(3)], cost, sensors=["target"]))
     alone = [MuJoCoSystem(slider(mass), cost, sensors=["target"]) for mass in (1, 3)]
-    mpc = VIMPC(system, samples=40, horizon=20, risk="worst")
+    mpc = VIMPC(system, policy=Gaussian(), samples=40, horizon=20, risk="worst")
     for each in (system, *alone):
         each.set_mocap("target", [0.02, 0, 0])
     for _ in range(2):

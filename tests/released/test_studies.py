@@ -90,7 +90,7 @@ def test_every_setting_and_all_data_change_the_fingerprint():
 def test_a_fingerprint_does_not_depend_on_our_modules_or_private_attributes(monkeypatch):
     """If these hashes change, every user's stored study is outdated. They depend on no library's version."""
     mpc = VIMPC(PlanarNavigation().compile(), Tsallis(3.0), Stein(2.0, smooth=SplineNoise(3)), max_change=1.0)
-    pinned = {"12587c798a1d1fcea579717af6a95300": pendulum(), "96ce1c4e9cfc704ad09a17c70109a5cc": mpc}
+    pinned = {"60f9e7d8ae9696312fe84c027625e0a4": pendulum(), "643367a8bd910721c12e9fe3ac7f417e": mpc}
     mpc.command(mpc.system.initial_state)
     monkeypatch.setattr(Tsallis, "__module__", "tsallis_vimpc.control.elsewhere")
     assert [str(Fingerprint(each, strict=False)) for each in pinned.values()] == list(pinned)

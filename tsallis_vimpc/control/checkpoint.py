@@ -58,7 +58,7 @@ def write_checkpoint(
     finally:
         draft.unlink(missing_ok=True)
 
-# %% ../../nbs/2_control/21_checkpoint.ipynb #40ae6691
+# %% ../../nbs/2_control/21_checkpoint.ipynb #0197be77
 def _describe(name: str, belief: Belief) -> str:
     spread = "" if belief.spreads is None else " with a covariance"
     state = "".join(f", and {entry}" for entry in sorted(belief.state))
@@ -82,9 +82,9 @@ def _sound(progress: ControllerState) -> bool:
     return fits and all(all_finite(values) for values in (*progress.belief.tensors().values(), *sent))
 
 
-def read_robots(policy: Policy, path: str | os.PathLike[str]) -> list[ControllerState]:
-    """Each environment's progress stored at `path`, on the device of `policy`, if it fits that policy."""
-    fresh = policy.start(0)
+def read_robots(policy: Policy, path: str | os.PathLike[str], fresh: Belief | None = None) -> list[ControllerState]:
+    """Each environment's progress stored at `path`, if it fits `policy`, or a controller's `fresh` belief."""
+    fresh = policy.start(0) if fresh is None else fresh
     with open(path, "rb") as file:
         try:
             record = torch.load(file, map_location="cpu", weights_only=True)

@@ -4,17 +4,18 @@
 __all__ = ['CANDIDATES', 'update_key', 'steps_passed', 'Situation', 'Samples', 'Algorithm', 'CommandLog', 'CommandResult',
            'FastCommand']
 
-# %% ../../nbs/2_control/12_command.ipynb #0be8a0ef
+# %% ../../nbs/2_control/12_command.ipynb #5eef7dc3
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .actuator import Actuator, Sent, step_at
+from .actuator import Actuator, Sent, on_the_way, step_at
 from .belief import Belief
 from .checkpoint import ControllerState
 from .checks import ArrayLike
 from .constraints import ranking_costs
+from .disturbance import Observer
 from .plan_check import candidate_costs, passes_check
 from .policies.policy import Policy
 from .risk import Risk, weigh
@@ -36,13 +37,14 @@ def steps_passed(before: float, now: float, horizon: int) -> int:
     """How often the plans move up between two commands. After a whole horizon, nothing of them is left to move."""
     return min(max(step_at(now) - step_at(before), 0), horizon)
 
-# %% ../../nbs/2_control/12_command.ipynb #e2669814
+# %% ../../nbs/2_control/12_command.ipynb #c548c007
 class Situation(NamedTuple):
     """Each model's `starts[P, n]`, the `last_control[m]` if its change is limited, and any `proposals[K, T, m]`."""
 
     starts: Tensor
     last_control: Tensor | None
     proposals: Tensor | None
+    control_offset: Tensor | None = None  # an observer's
 
 
 class Samples(NamedTuple):
@@ -64,27 +66,50 @@ class Algorithm(NamedTuple):
     actuator: Actuator | None
     check_plan: bool
     constrained: bool  # whether the system has constraints
+    observer: Observer | None
+    model: System  # what is rolled out: the system, or its form with an offset for the observer
+
+    def completed(self, belief: Belief) -> Belief:
+        """A policy's `belief`, with what an observer remembers."""
+        return (
+            belief if self.observer is None else belief.with_state(**self.observer.first_state() | dict(belief.state))
+        )
 
     def advance(self, belief: Belief) -> Belief:
         """`belief`, one step later."""
         return self.policy.recede(belief, 1).with_state_of(belief)
 
+    def observe(self, belief: Belief, states: Tensor, time: Tensor) -> Belief:
+        """`belief`, after learning of the model's error from a robot that is in one of `states[P, n]` at `time`."""
+        return belief if self.observer is None else self.observer.observe(belief, self.system, states, time)
+
     def situation(
-        self, states: Tensor, proposals: Tensor | None, sent: Sent | None, time: Tensor, step: int
+        self, belief: Belief, states: Tensor, proposals: Tensor | None, sent: Sent | None, time: Tensor, step: int
     ) -> Situation:
         """The situation of a robot that is in one of `states[P, n]` at `time`, which lies in the step `step`."""
+        offset = None
+        if self.observer is not None:
+            states, offset = (
+                self.observer.extended(states, belief.state["state_offset"]),
+                belief.state["control_offset"],
+            )
         if self.actuator is None or sent is None:
-            return Situation(states.expand(len(self.system.models), -1, -1), None, proposals)
+            return Situation(states.expand(len(self.system.models), -1, -1), None, proposals, offset)
         earlier = sent.before(time)
         last_control = None if self.actuator.max_change is None else earlier.controls[-1]
-        return Situation(self.actuator.outlook(self.system, earlier, states, time, step), last_control, proposals)
+        acting = earlier if offset is None else earlier._replace(controls=earlier.controls + offset)
+        starts = self.actuator.outlook(self.model, acting, states, time, step)
+        return Situation(starts, last_control, proposals, offset)
 
     def problem(self, situation: Situation, step: int) -> Problem:
         """The rollouts of a command that is given in the step `step`."""
         particles, delay = situation.starts.shape[1], 0 if self.actuator is None else self.actuator.delay
         repeats = count_repeats(self.system, self.samples, self.state_samples, particles, self.policy.horizon)
         sharing = 2 if self.policy.mirrored else 1
-        return Problem(self.system, self.policy.sampler, situation.starts, step + delay, repeats, sharing)
+        return Problem(
+            self.model, self.policy.sampler, situation.starts, step + delay, repeats, sharing,
+            situation.control_offset, costs_see_offset=not self.constrained,
+        )  # fmt: skip
 
     def sample(self, belief: Belief, situation: Situation, key: int, iteration: int | Tensor) -> tuple[Belief, Samples]:
         """The belief that update `iteration` of this command starts from, and its samples."""
@@ -153,6 +178,14 @@ class Algorithm(NamedTuple):
             return belief.plan[0].clone(), None
         sent = self.actuator.send(sent, belief.plan[0], time)
         return sent.controls[-1].clone(), sent
+
+    def expect(self, belief: Belief, control: Tensor, sent: Sent | None, time: Tensor, step: int) -> Belief:
+        """`belief`, with an observer's prediction for the step in which `control` follows the commands `sent`."""
+        if self.observer is None:
+            return belief
+        if self.actuator is not None and self.actuator.delay and sent is not None:
+            control = on_the_way(sent.before(time), time, self.actuator.delay)[0]
+        return self.observer.expect(belief, self.model, control, step)
 
     def _followed(self, wanted: Tensor, situation: Situation) -> Tensor:
         if self.actuator is None or situation.last_control is None:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['VIMPC']
 
-# %% ../../nbs/2_control/09_controller.ipynb #1efdcb73
+# %% ../../nbs/2_control/09_controller.ipynb #be463005
 import difflib
 import functools
 import os
@@ -20,9 +20,11 @@ from .actuator import Actuator, read_actuator, read_time
 from .checkpoint import ControllerState, read_robots, write_checkpoint
 from .checks import ArrayLike, whole_number
 from .command import Algorithm, CommandLog, CommandResult, FastCommand, update_key
+from .disturbance import Observer
 from .environments import apart, for_each, robot_seed, run_command, together
 from .policies.gaussian import Gaussian
 from .policies.policy import Policy
+from .precision import CHECK_EVERY, warn_if_coarse
 from .risk import Risk, read_risk
 from .sampler import MAX_SEED
 from tsallis_vimpc.control.settings import (
@@ -32,6 +34,7 @@ from tsallis_vimpc.control.settings import (
     is_ours,
     optional,
     own_numbers,
+    real,
     revision,
     warn_of_unknown,
     whole,
@@ -81,7 +84,7 @@ def _report_failure(updates: list[Diagnostics], system: System) -> None:
     )
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-# %% ../../nbs/2_control/09_controller.ipynb #bd659ca8
+# %% ../../nbs/2_control/09_controller.ipynb #40ff00ae
 class VIMPC(Settings):
     """Sampling-based MPC from a `system`, a `weighting` and a `policy`.
 
@@ -92,6 +95,7 @@ class VIMPC(Settings):
 
     The policy defaults to `Gaussian.steady()`, and `warmup` to 30 for that policy and 0 for a plain one. With
     `check_plan`, a new plan that costs more than the samples that it was made from gives way to the best of them.
+    A `disturbance_gain` above 0, such as 0.1, makes it estimate a constant error of the model, and plan with that.
     """
 
     _actuator: Actuator | None = None
@@ -100,7 +104,9 @@ class VIMPC(Settings):
     _commanding = False
     _warmup_follows_policy = False
     environments: int | None = None
-    check_plan = False  # for what an earlier release pickled
+    check_plan = False  # this and the next are for what an earlier release pickled
+    disturbance_gain = 0.0
+    _observed: tuple[int, Observer, System] | None = None  # made at this revision: the observer, and its model
 
     _SETTINGS = {
         "system": _read_system,
@@ -114,6 +120,7 @@ class VIMPC(Settings):
         "max_change": optional(own_numbers),
         "delay": whole(0),
         "check_plan": flag,
+        "disturbance_gain": real(0, 1, "[]"),
         "environments": Fixed("the number of environments is fixed, so build a new VIMPC"),
     }
 
@@ -134,6 +141,7 @@ class VIMPC(Settings):
         delay: int = 0,
         environments: int | None = None,
         check_plan: bool = True,
+        disturbance_gain: float = 0.0,
     ) -> None:
         self._lock = threading.RLock()  # held by a command, so that a change from another thread waits for its end
         self._store({"environments": None if environments is None else whole_number("environments", environments)})
@@ -143,6 +151,7 @@ class VIMPC(Settings):
         self.iterations, self.warmup = iterations, self.policy.default_warmup() if warmup is None else warmup
         self._warmup_follows_policy = warmup is None
         self.max_change, self.delay, self.check_plan = max_change, delay, check_plan
+        self.disturbance_gain = disturbance_gain
         self._store(self._configured({}, whole_number("horizon", horizon)))
         self.reset(seed)
 
@@ -167,6 +176,8 @@ class VIMPC(Settings):
                 attributes["_commanding"] = False
             if done.failed:
                 _report_failure(done.updates, self.system)
+            if not attributes["_done"].begun or done.time % CHECK_EVERY < 1:
+                warn_if_coarse(self.system, state, done)
             attributes["_done"] = done
         assert done.control is not None
         return done.control
@@ -182,10 +193,18 @@ class VIMPC(Settings):
         return run_command(algorithm, self.environments, before.state, state, time, updates, proposals)
 
     def _algorithm(self) -> Algorithm:
+        observer, model = self._observer() if self.disturbance_gain else (None, self.system)
         return Algorithm(
             self.system, self.weighting, self.policy, self.risk, self.samples, self.state_samples, self._actuator,
-            self.check_plan, self.system.has_constraints,
+            self.check_plan, self.system.has_constraints, observer, model,
         )  # fmt: skip
+
+    def _observer(self) -> tuple[Observer, System]:
+        now, earlier = revision(self), self._observed
+        if earlier is None or earlier[0] != now:
+            model = self.system.with_state_offset(None if earlier is None else earlier[2])
+            earlier = self._observed = now, Observer.of(self.disturbance_gain, self.system, model), model
+        return earlier[1:]
 
     @functools.cached_property
     def _native(self) -> FastCommand | None:
@@ -218,7 +237,7 @@ class VIMPC(Settings):
         return {
             name: value
             for name, value in super().__getstate__().items()
-            if name not in ("_lock", "_commanding", "_native")
+            if name not in ("_lock", "_commanding", "_native", "_observed")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -248,6 +267,8 @@ class VIMPC(Settings):
             revision(system)
             derived["policy"] = policy = new["policy"].bind(system, horizon)
             derived |= self._handed_over(policy) if changes else {"_origin": _Origin.of(policy)}
+        if "disturbance_gain" in changes and bool(new["disturbance_gain"]) != bool(self.disturbance_gain):
+            derived["_done"] = self._without_estimate()
         if "warmup" in changes:
             derived["_warmup_follows_policy"] = False
         elif "policy" in changes and self._warmup_follows_policy:
@@ -255,6 +276,12 @@ class VIMPC(Settings):
         if "system" in changes:
             derived["_native"] = system.make_native_command()
         return changes | derived
+
+    def _without_estimate(self) -> CommandResult:
+        """The last result, as a controller would have it that has no observer, or has just got one."""
+        progress, own = self._done.state, self.policy.first_state()
+        belief = progress.belief._replace(state={name: progress.belief.state[name] for name in own})
+        return CommandResult(None, progress._replace(belief=belief), self._done.log)
 
     def _check_sizes(self, settings: dict[str, Any], horizon: int) -> None:
         system, repeats = settings["system"], settings["state_samples"]
@@ -273,6 +300,9 @@ class VIMPC(Settings):
             key = update_key(part.seed, 0)
             untouched = not part.updates and part.belief.plan.equal(self._origin.first_plan)
             belief = policy.start(key) if untouched else policy.inherit(part.belief, key)
+            if self.disturbance_gain and policy.system is self.system:  # the estimate of its error still holds
+                estimate = part.belief.state.keys() & Observer.of(0.0, self.system, self.system).first_state()
+                belief = belief.with_state(**{name: part.belief.state[name] for name in estimate})
             parts.append(part.believing(belief, policy.system))
         done = CommandResult(None, together(parts, self.environments), CommandLog(self.updates, None, 0))
         return {"_done": done, "_origin": _Origin.of(policy)}
@@ -337,7 +367,7 @@ class VIMPC(Settings):
         """Go on from where the controller saved at `path` was. Build this one with the same arguments first."""
         with self._lock:
             revision(self)
-            parts = read_robots(self.policy, path)
+            parts = read_robots(self.policy, path, self._algorithm().completed(self.policy.start(0)))
             if len(parts) != (self.environments or 1):
                 raise ValueError(
                     f"{path} holds {len(parts)} environment(s), but this controller has {self.environments or 1}"
@@ -362,6 +392,13 @@ class VIMPC(Settings):
         """The diagnostics of the last update, or None before the first. `updates` has all of the last command's."""
         return self.updates[-1] if self.updates else None
 
+    @property
+    def disturbance(self) -> Tensor:
+        """The estimate `[n]` of what a step of the plant adds to the model's. It is 0 without a `disturbance_gain`."""
+        belief = self._progress.belief
+        nothing = belief.means.new_zeros(*belief.means.shape[:-3], self.system.state_dim)
+        return belief.state.get("disturbance", nothing).clone() if self.disturbance_gain else nothing
+
     def predict(self) -> Tensor:
         """The trajectory `[T + 1, n]` that the plan leads to."""
         return self._trajectories(self.plan.unsqueeze(-3)).squeeze(-3)
@@ -378,6 +415,10 @@ class VIMPC(Settings):
         return self._trajectories(self.last.controls.take_along_dim(order[..., None, None], -3))
 
     def _trajectories(self, controls: Tensor) -> Tensor:
-        starts = self.last.starts[..., :1, :].expand(*controls.shape[:-2], -1).flatten(0, -2)
-        paths = self.system.simulate(starts, controls.flatten(0, -3), None, self._done.log.step)[0]
-        return paths.unflatten(0, controls.shape[:-2])
+        starts, algorithm, known = self.last.starts[..., :1, :], self._algorithm(), self._progress.belief.state
+        if algorithm.observer is not None and "state_offset" in known:
+            starts = algorithm.observer.extended(starts, known["state_offset"][..., None, :])
+            controls = controls + known["control_offset"][..., None, None, :]
+        starts = starts.expand(*controls.shape[:-2], -1).flatten(0, -2)
+        paths = algorithm.model.simulate(starts, controls.flatten(0, -3), None, self._done.log.step)[0]
+        return paths[..., : self.system.state_dim].unflatten(0, controls.shape[:-2])

@@ -62,7 +62,7 @@ def for_each(name: str, value: Any, system: System, environments: int | None) ->
         )
     return list(values)
 
-# %% ../../nbs/2_control/13_environments.ipynb #ae29fab7
+# %% ../../nbs/2_control/13_environments.ipynb #3ad272f3
 class Request(NamedTuple):
     """Some `controls[N, T, m]` to roll out, and the `key` of the noise that they meet."""
 
@@ -79,13 +79,14 @@ class RobotCommand:
     ) -> None:
         system, horizon = algorithm.system, algorithm.policy.horizon
         self.algorithm, self.before, self.time = algorithm, before, time
-        self.belief, self.updates = before.belief, before.updates
+        self.belief, self.updates = algorithm.completed(before.belief), before.updates
         for _ in range(steps_passed(before.time, time, horizon) if before.updates else 0):
             self.belief = algorithm.advance(self.belief)
         proposals = None if proposals is None else read_proposals(system, proposals, algorithm.samples, horizon)
         self.sent = None if algorithm.actuator is None else Sent.of(before.history(system))
         self._time = torch.tensor(time, dtype=torch.float64, device="cpu")
-        self.situation = algorithm.situation(states, proposals, self.sent, self._time, step_at(time))
+        self.belief = algorithm.observe(self.belief, states, self._time)
+        self.situation = algorithm.situation(self.belief, states, proposals, self.sent, self._time, step_at(time))
         self.problem = algorithm.problem(self.situation, step_at(time))
 
     def sample(self) -> Request:
@@ -112,9 +113,10 @@ class RobotCommand:
         """The control to send, and the controller's new state."""
         control, sent = self.algorithm.send(self.belief, self.sent, self._time)
         history = () if sent is None else sent.history()
-        return control, ControllerState(self.belief, self.before.seed, self.updates, self.time, history)
+        belief = self.algorithm.expect(self.belief, control, self.sent, self._time, step_at(self.time))
+        return control, ControllerState(belief, self.before.seed, self.updates, self.time, history)
 
-# %% ../../nbs/2_control/13_environments.ipynb #967d0064
+# %% ../../nbs/2_control/13_environments.ipynb #bf492b3b
 def joint_costs(robots: Sequence[Request]) -> Sequence[Tensor]:
     """For each robot's request, the costs of its rollouts: `[M, N]`, or `[N]` if a sample has one."""
     if len(robots) == 1:
@@ -122,8 +124,9 @@ def joint_costs(robots: Sequence[Request]) -> Sequence[Tensor]:
     system, _, first, time, repeats, *_ = robots[0].problem
     count, horizon, _ = robots[0].controls.shape
     check_size(system, len(robots) * count, repeats, horizon)
-    batch = _joined([robot.controls for robot in robots for _ in range(repeats)])
-    noises = [in_rows(robot.problem.noise(robot.controls, robot.key), count) for robot in robots]
+    inputs = [robot.problem.inputs(robot.controls, robot.key) for robot in robots]
+    batch = _joined([controls for controls, _ in inputs for _ in range(repeats)])
+    noises = [in_rows(noise, count) for _, noise in inputs]
     rows = [own.expand(count * repeats, -1, -1) for own in noises if own is not None]
     noise, costs = _joined(rows) if rows else None, []
     for number, model in enumerate(system.models):
@@ -136,7 +139,7 @@ def joint_costs(robots: Sequence[Request]) -> Sequence[Tensor]:
 def _joined(batches: list[Tensor]) -> Tensor:
     return torch.cat([batch.permute(1, 2, 0) for batch in batches], 2).permute(2, 0, 1)  # as the kernels keep samples
 
-# %% ../../nbs/2_control/13_environments.ipynb #feec7479
+# %% ../../nbs/2_control/13_environments.ipynb #6cc80578
 def update_all(robots: Sequence[RobotCommand]) -> list[Diagnostics]:
     """One update of each robot."""
     costs = joint_costs([robot.sample() for robot in robots])
@@ -174,6 +177,6 @@ def run_command(
 
     controls, after = zip(*(robot.finish() for robot in robots), strict=True)
     samples = stacked([robot.samples.controls for robot in robots], environments)
-    starts = stacked([robot.situation.starts[0] for robot in robots], environments)
+    starts = stacked([robot.situation.starts[0, :, : system.state_dim] for robot in robots], environments)
     last = CommandLog(log, Batch(samples, log[-1].costs, log[-1].weights, starts), robots[0].problem.time)
     return CommandResult(stacked(controls, environments), together(after, environments), last, bool(failed))

@@ -57,7 +57,7 @@ def weigh(costs: Tensor, weighting: Callable[[Tensor], Tensor], risk: Risk) -> t
         return summary, weighting(torch.where(summary.isfinite(), costs, math.inf).flatten()).view_as(costs).sum(0)
     return summary, weighting(summary)
 
-# %% ../../nbs/2_control/07_risk.ipynb #19e11680
+# %% ../../nbs/2_control/07_risk.ipynb #696dc761
 def _check_alike(systems: Sequence[System]) -> None:
     for name in ("state_dim", "control_dim", "dtype", "device", "bounds", "noise_std", "rollout_noise"):
         values = [getattr(system, name) for system in systems]
@@ -132,6 +132,9 @@ class Ensemble(System):
     def make_native_command(self) -> "FastCommand | None":
         offers = [model.make_native_command() for model in self._models]
         return None if None in offers else offers[0]
+
+    def watched_states(self) -> Tensor:
+        return self._models[0].watched_states()
 
     def as_plant(self) -> System:
         return self._models[0].as_plant()

@@ -18,7 +18,7 @@ from .primitives import primitive
 from .sampler import Sampler
 from .settings import Fixed, Settings, among, as_given, revision
 
-# %% ../../nbs/2_control/02_system.ipynb #0ce67f1e
+# %% ../../nbs/2_control/02_system.ipynb #faf07996
 if TYPE_CHECKING:
     from tsallis_vimpc.control.command import FastCommand
 
@@ -201,6 +201,17 @@ class System(Settings, ABC):
     def make_shortcut(self) -> "FastCommand | None":
         """The earlier name of `make_native_command`."""
         return self.make_native_command()
+
+    def watched_states(self) -> Tensor:
+        """1 for each of the states `[n]` in which a controller may estimate the model's error, and 0 for the rest."""
+        return torch.ones_like(self.initial_state)
+
+    def with_state_offset(self, earlier: "System | None" = None) -> "System":
+        """This system with n further states, which each step adds to the first n. If it has no such form, itself.
+
+        An `earlier` result is brought up to date and returned, if it still serves.
+        """
+        return self
 
     def as_plant(self) -> "System":
         """The system that takes real steps: this one, unless its rollouts only approximate another's."""

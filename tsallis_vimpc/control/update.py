@@ -82,7 +82,7 @@ def roll_out(system: System, starts: Tensor, controls: Tensor, noise: Tensor | N
     rows, each = in_rows(noise, len(controls)), zip(system.models, starts, strict=True)
     return torch.cat([repeated_costs(model, start, controls, rows, repeats, time) for model, start in each])
 
-# %% ../../nbs/2_control/08_update.ipynb #78f7f141
+# %% ../../nbs/2_control/08_update.ipynb #9c5b1382
 def count_repeats(system: System, samples: int, state_samples: int, particles: int, horizon: int) -> int:
     """How often each model rolls out each sample: `state_samples` times, or once for each particle."""
     if state_samples % particles == 0:
@@ -102,15 +102,26 @@ class Problem(NamedTuple):
     time: int
     repeats: int
     sharing: int = 1  # so many neighbouring samples meet the same imagined noise
+    control_offset: Tensor | None = None  # added to each control, for the model's error
+    costs_see_offset: bool = True
 
     def costs(self, controls: Tensor, key: int) -> Tensor:
         """The costs `[M, N]` of `controls[N, T, m]`, or `[N]` if each has one rollout."""
-        noise = self.noise(controls, key)
+        controls, noise = self.inputs(controls, key)
         return roll_out(self.system, self.starts, controls, noise, self.repeats, self.time).squeeze(0)
 
     def for_candidates(self, plans: Tensor) -> "Problem":
         """This problem, with the same noise for all of `plans`."""
         return self._replace(sharing=len(plans))
+
+    def inputs(self, controls: Tensor, key: int) -> tuple[Tensor, Tensor | None]:
+        """The controls that the costs see in those rollouts, and what is added to them for the dynamics."""
+        noise, offset = self.noise(controls, key), self.control_offset
+        if offset is None:
+            return controls, noise
+        if self.costs_see_offset:
+            return controls + offset, noise
+        return controls, offset.expand(self.repeats, 1, *controls.shape[1:]) if noise is None else noise + offset
 
     def noise(self, controls: Tensor, key: int) -> Tensor | None:
         """The noise that the planner imagines in those rollouts."""

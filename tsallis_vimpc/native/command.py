@@ -98,7 +98,7 @@ class ProgramChoice:
             self._warned.add(message)
             warnings.warn(message, CompileWarning, stacklevel=2)
 
-# %% ../../nbs/9_internals/3_native/15_command.ipynb #2b199358
+# %% ../../nbs/9_internals/3_native/15_command.ipynb #a501fd6c
 OFTEN = 10
 
 
@@ -127,7 +127,7 @@ class NativeCommand:
             if (converted := _as_tensors(system, state, proposals)) is None:
                 return None
             state, proposals = converted
-        models: Sequence[KernelModel] = system.models  # type: ignore[assignment]
+        models: Sequence[KernelModel] = algorithm.model.models  # type: ignore[assignment]
         kernels = []
         for model in models:
             if (kernel := model.current_kernel()) is None:  # the system says why

@@ -20,7 +20,7 @@ from ..control.update import Batch, Diagnostics
 from .program import RecordLayout
 from .trace import Tensors, carried_parts, carried_tensors, situation_of
 
-# %% ../../nbs/9_internals/3_native/13_results.ipynb #20ea4829
+# %% ../../nbs/9_internals/3_native/13_results.ipynb #a27d147c
 class RecordSource(NamedTuple):
     layout: RecordLayout
     algorithm: Algorithm
@@ -73,7 +73,7 @@ class NativeResult(CommandResult):
             situation = situation_of({name: each[index] for name, each in situations.items()})
             key = update_key(robot_seed(self.seed, robot), self.total)
             samples.append(algorithm.sample(belief, situation, key, self.count - 1)[1].controls)
-            starts.append(situation.starts[0])
+            starts.append(situation.starts[0, :, : algorithm.system.state_dim])
         costs, weights = self.updates[-1].costs, self.updates[-1].weights
         last = Batch(stacked(samples, environments), costs, weights, stacked(starts, environments))
         return CommandLog(self.updates, last, algorithm.problem(situation, step_at(self.time)).time)
@@ -81,12 +81,12 @@ class NativeResult(CommandResult):
     def __reduce__(self) -> tuple[Any, ...]:
         return CommandResult, (self.control, self.state, self.log)
 
-# %% ../../nbs/9_internals/3_native/13_results.ipynb #12b36d26
+# %% ../../nbs/9_internals/3_native/13_results.ipynb #b850f8d9
 def as_records(state: ControllerState, source: RecordSource, sent_rows: int) -> ctypes.Array[Any]:
     """The first part of each robot's record, from which a command goes on."""
     region, parts = source.layout.regions["new"], apart(state, source.environments)
     records = (ctypes.c_char * (region.size * len(parts)))()
     for robot, part in enumerate(parts):
         sent = Sent.of(part.history(source.algorithm.system), sent_rows) if sent_rows else None
-        region.write(records, carried_tensors(part.belief, sent), robot * region.size)
+        region.write(records, carried_tensors(source.algorithm.completed(part.belief), sent), robot * region.size)
     return records

@@ -111,18 +111,19 @@ def _scalar(tracer: GraphTracer, value: Expr, example: Tensor) -> Tensor:
     """A traced tensor that holds the `value` of a field of the frame."""
     return tracer.define(example, tracer.add(Formula((), value.kind, lambda: value)))
 
-# %% ../../nbs/9_internals/3_native/11_trace.ipynb #a190aefa
+# %% ../../nbs/9_internals/3_native/11_trace.ipynb #dac368ae
 def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
     """The graphs of a command of `algorithm`."""
     system, policy = algorithm.system, algorithm.policy
     sent = Sent.of(((-math.inf, system.resting_control),), shape.sent) if shape.sent else None
     examples = {
-        "old": carried_tensors(policy.start(0), sent),
+        "old": carried_tensors(algorithm.completed(policy.start(0)), sent),
         "states": {"states": system.initial_state.expand(shape.particles, -1)},
         "proposals": {"proposals": policy.first_plan.expand(shape.proposals, -1, -1)} if shape.proposals else {},
     }
     settings = SettingsCopy(algorithm, for_tracing=True)
-    steps, traced = settings.algorithm, TracedCommand(settings.parameters, system.state_dim, algorithm.weighting.sparse)
+    steps = settings.algorithm
+    traced = TracedCommand(settings.parameters, algorithm.model.state_dim, algorithm.weighting.sparse)
     traced.examples |= examples
     key: Any = CallFrame.key
     step: Any = CallFrame.step
@@ -140,8 +141,10 @@ def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
             if values is not None and not values.isfinite().all():  # an assumption; the Python loop has the message
                 raise CompileError("the initial state is not finite")
         proposals = None if proposals is None else steps.system.clamp(proposals)
-        situation = steps.situation(states, proposals, carried_parts(given["old"])[1], time(tracer), step)
-        return {"situation": tensors_of(situation)}
+        belief, sent = carried_parts(given["old"])
+        belief = steps.observe(belief, states, time(tracer))
+        situation = steps.situation(belief, states, proposals, sent, time(tracer), step)
+        return {"new": carried_tensors(belief, sent), "situation": tensors_of(situation)}
 
     def update(tracer: GraphTracer, given: Regions) -> Regions:
         (belief, sent), situation = carried_parts(given["old"]), situation_of(given["situation"])
@@ -154,8 +157,9 @@ def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
 
     def send(tracer: GraphTracer, given: Regions) -> Regions:
         belief, sent = carried_parts(given["old"])
-        control, sent = steps.send(belief, sent, time(tracer))
-        return {"new": carried_tensors(belief, sent), "control": {"control": control}}
+        control, later = steps.send(belief, sent, time(tracer))
+        belief = steps.expect(belief, control, sent, time(tracer), step)
+        return {"new": carried_tensors(belief, later), "control": {"control": control}}
 
     traced.add("advance", advance, "old")
     traced.add("begin", begin, "old", "states", "proposals")

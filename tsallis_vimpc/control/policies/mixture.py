@@ -33,7 +33,7 @@ def merged_components(means: Tensor, shares: Tensor, min_distance: float) -> Ten
     before = (shares > shares[:, None]) | ((shares == shares[:, None]) & (numbers < numbers[:, None]))
     return (near & before).any(1)
 
-# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #507a67dd
+# %% ../../../nbs/2_control/06_policies/03_mixture.ipynb #45c4c783
 class GaussianMixture(Policy):
     """`components` plans, fitted by one step of EM in each update.
 
@@ -57,7 +57,7 @@ class GaussianMixture(Policy):
         *,
         draw: str | None = None,
         min_share: float = 0.2,
-        min_distance: float = 0.1,
+        min_distance: float = 0.9,
         mean: ArrayLike | None = None,
         adapt_covariance: bool = False,
         covariance: ArrayLike | None = None,
@@ -81,7 +81,9 @@ class GaussianMixture(Policy):
             return {"components": value, "size": value}
         return super()._changes(name, value)
 
-    def assign(self, belief: Belief, key: int, count: int) -> Tensor:
+    def assign(self, belief: Belief, key: int, count: int) -> Tensor | None:
+        if self.size == 1:
+            return None
         return self.sampler.choose(fold(key, 1), belief.shares, count, self.horizon if self.draw == "step" else 1)
 
     def _log_terms(self, belief: Belief, samples: Tensor) -> tuple[Tensor, Tensor]:

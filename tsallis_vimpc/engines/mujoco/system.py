@@ -79,7 +79,7 @@ def _exact(name: str, value: ArrayLike, size: int) -> np.ndarray:
 def _counter(name: str) -> Any:
     return property(lambda self: getattr(self._tally, name), lambda self, count: setattr(self._tally, name, count))
 
-# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #95b17281
+# %% ../../../nbs/3_engines/02_mujoco/01_system.ipynb #22bdcd71
 class MuJoCoSystem(Compilable):
     """A MuJoCo `model` with `running_cost(x[B, n + s], u[B, m]) -> [B]` and `terminal_cost(x) -> [B]`.
 
@@ -341,6 +341,12 @@ class MuJoCoSystem(Compilable):
         """The arguments with which this system was compiled, or None if it was not."""
         kernel = self._simulators[0].kernel
         return None if kernel is None else {"slots": kernel.physics.slots, "passes": kernel.physics.passes}
+
+    def watched_states(self) -> Tensor:
+        """The velocities. The positions follow from them, and may hold quaternions."""
+        watched = torch.zeros_like(self.initial_state)
+        watched[self.model.nq : self.model.nq + self.model.nv] = 1
+        return watched
 
     def as_plant(self) -> Self:
         if not self.compiled:
