@@ -12,8 +12,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from llvmlite import binding as llvm
 
-from tsallis_vimpc import CompileError, TorchSystem
+from tsallis_vimpc import VIMPC, CompileError, TorchSystem
 from tsallis_vimpc.compiler.fused import arguments_of
 from tsallis_vimpc.compiler.ir import cache, machine_code, threads
 from tsallis_vimpc.compiler.ir.expressions import F32, F64, I64, in_lane
@@ -202,3 +203,15 @@ def test_ctrl_c_at_any_moment_stops_a_compilation_and_the_next_one_works():
             compile_with_interrupt(scaling(1.5), at)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler and torch.is_grad_enabled()
         assert scaling(1.5).compile().step([2.0], [0.0]).item() == 3
+
+
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-macosx11.0", "x86_64-pc-windows-msvc"])
+def test_a_whole_command_compiles_for_other_machines(triple):
+    """The code cannot run here. This shows only that it asks for nothing that those machines lack."""
+    mpc = VIMPC(scaling(0.5).compile(), samples=32, horizon=12)
+    mpc.command([0.0])
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    magic_number = {"gnu": b"\x7fELF", "macosx11.0": b"\xcf\xfa\xed\xfe", "msvc": b"\x64\x86"}[triple.split("-")[-1]]
+    for text in (mpc._native.workspace.compiled.text, mpc.system._engine.kernel.module):
+        assert Target(triple).object_code(text).startswith((magic_number, b"\x7fELF"))

@@ -43,20 +43,20 @@ from .system import System
 from .update import Batch, Diagnostics, check_size, check_updates
 from .weightings import FunctionWeighting, RolloutsFailed, Tsallis, Weighting
 
-# %% ../../nbs/2_control/09_controller.ipynb #7c49e9ff
-def _read_system(name: str, system: Any) -> System:
+# %% ../../nbs/2_control/09_controller.ipynb #f62e501b
+def _read_system(name: str, system: object) -> System:
     if not isinstance(system, System):
         raise TypeError(f"system must be like TorchSystem(dynamics, running_cost, ...), got {system!r}")
     return system
 
 
-def _read_policy(name: str, policy: Any) -> Policy:
+def _read_policy(name: str, policy: object) -> Policy:
     if not isinstance(policy, Policy | None):
         raise TypeError(f"policy must be like Gaussian(std=1.0), got {policy!r}")
     return Gaussian.steady() if policy is None else policy
 
 
-def _read_weighting(name: str, weighting: Any) -> Weighting | FunctionWeighting:
+def _read_weighting(name: str, weighting: Callable[[Tensor], Tensor] | None) -> Weighting | FunctionWeighting:
     if weighting is None:
         return Tsallis()
     return weighting if isinstance(weighting, Weighting | FunctionWeighting) else FunctionWeighting(weighting)
@@ -84,7 +84,7 @@ def _report_failure(updates: list[Diagnostics], system: System) -> None:
     )
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-# %% ../../nbs/2_control/09_controller.ipynb #40ff00ae
+# %% ../../nbs/2_control/09_controller.ipynb #1584eb87
 class VIMPC(Settings):
     """Sampling-based MPC from a `system`, a `weighting` and a `policy`.
 
@@ -145,7 +145,7 @@ class VIMPC(Settings):
     ) -> None:
         self._lock = threading.RLock()  # held by a command, so that a change from another thread waits for its end
         self._store({"environments": None if environments is None else whole_number("environments", environments)})
-        self.weighting: Any = weighting
+        self.weighting = _read_weighting("weighting", weighting)
         self.system, self.policy = system, _read_policy("policy", policy)
         self.samples, self.state_samples, self.risk = samples, state_samples, risk
         self.iterations, self.warmup = iterations, self.policy.default_warmup() if warmup is None else warmup

@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['Check', 'Table', 'real', 'whole', 'among', 'optional', 'flag', 'as_given', 'own_numbers', 'Fixed', 'SavedArray',
-           'Record', 'Watch', 'Settings', 'revision', 'setting_names', 'unchecked_copy', 'is_ours', 'warn_of_unknown']
+           'RevisionRecord', 'SettingsGuard', 'Settings', 'revision', 'setting_names', 'unchecked_copy', 'is_ours',
+           'warn_of_unknown']
 
 # %% ../../nbs/2_control/22_settings.ipynb #934b9abe
 import copy
@@ -130,29 +131,29 @@ class SavedArray:
         else:
             self.array.data.copy_(self.copy)
 
-# %% ../../nbs/2_control/22_settings.ipynb #6ad47505
+# %% ../../nbs/2_control/22_settings.ipynb #f105c140
 _revisions = itertools.count(1)
 _revision_of = operator.attrgetter("revision")
 
 
-class Record:
+class RevisionRecord:
     """An object's revision, its arrays by name, and the revision of each part as the object last saw it."""
 
     def __init__(self) -> None:
         self.revision = next(_revisions)
         self.arrays: dict[str, SavedArray] = {}
-        self.parts: dict[Record, int] = {}
-        self.watch: Watch | None = None
+        self.parts: dict[RevisionRecord, int] = {}
+        self.watch: SettingsGuard | None = None
 
-    def family(self, revision: int) -> list[tuple["Record", int]]:
+    def family(self, revision: int) -> list[tuple["RevisionRecord", int]]:
         """This record with `revision`, and those of all parts below it with the revisions that were seen."""
         return [(self, revision), *(pair for part, seen in self.parts.items() for pair in part.family(seen))]
 
 
-class Watch:
+class SettingsGuard:
     """Tells quickly whether an object at `revision`, and its parts, are as they were."""
 
-    def __init__(self, record: Record, revision: int) -> None:
+    def __init__(self, record: RevisionRecord, revision: int) -> None:
         family = record.family(revision)
         self.records, self.revisions = [each for each, _ in family], [seen for _, seen in family]
         arrays = [saved for each in self.records for saved in each.arrays.values()]
@@ -168,16 +169,16 @@ class Watch:
         )
 
 
-_RECORDS: dict[int, Record] = {}  # by the id of their object
+_RECORDS: dict[int, RevisionRecord] = {}  # by the id of their object
 
 
-def _record_of(owner: object) -> Record:
+def _record_of(owner: object) -> RevisionRecord:
     if id(owner) not in _RECORDS:
-        _RECORDS.setdefault(id(owner), Record())
+        _RECORDS.setdefault(id(owner), RevisionRecord())
         weakref.finalize(owner, _RECORDS.pop, id(owner), None).atexit = False
     return _RECORDS[id(owner)]
 
-# %% ../../nbs/2_control/22_settings.ipynb #38b835cf
+# %% ../../nbs/2_control/22_settings.ipynb #9a1d06fb
 class Settings:
     """An object whose settings are checked whenever they change."""
 
@@ -281,7 +282,7 @@ class Settings:
                 self._store(self._after_part_changed(part))
                 record.parts = record.parts | {_record_of(part): now}
         now = record.revision
-        record.watch = Watch(record, now)
+        record.watch = SettingsGuard(record, now)
         return now
 
     def __getstate__(self) -> Any:

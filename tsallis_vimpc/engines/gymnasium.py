@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['find_state', 'doubtful_wrappers', 'EnvEpisode', 'run_env', 'system_from_env']
 
-# %% ../../nbs/3_engines/04_gymnasium.ipynb #2bc8012f
+# %% ../../nbs/3_engines/04_gymnasium.ipynb #2ab9629b
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..control.checks import ArrayLike, require, whole_number
 from ..control.controller import VIMPC
+from ..control.system import System
 from .mujoco.models import state_of
 from .mujoco.system import MuJoCoSystem
 
@@ -68,12 +69,12 @@ class EnvEpisode:
         """Minus the sum of the rewards."""
         return -float(self.rewards.sum())
 
-# %% ../../nbs/3_engines/04_gymnasium.ipynb #51289a24
-def _fits(data: Any, system: Any) -> bool:
-    return hasattr(data, "qpos") and (len(state_of(data)), len(data.mocap_pos)) == (
-        system.state_dim,
-        system.model.nmocap,
-    )
+# %% ../../nbs/3_engines/04_gymnasium.ipynb #bd535897
+def _fits(data: Any, system: System) -> bool:
+    """Whether `data` is an `MjData` of a model like that of `system`."""
+    if not (isinstance(system, MuJoCoSystem) and hasattr(data, "qpos")):
+        return False
+    return len(state_of(data)) == system.state_dim and len(data.mocap_pos) == system.model.nmocap
 
 
 def run_env(

@@ -4,7 +4,7 @@
 __all__ = ['BAD_BUFFER', 'COMMAND', 'Value', 'SHARED_STAGE', 'CommandArguments', 'ModelArguments', 'write_random_numbers',
            'write_rollouts', 'write_selection', 'write_compaction', 'ScheduleWriter']
 
-# %% ../../nbs/9_internals/3_native/09_calls.ipynb #c0c53019
+# %% ../../nbs/9_internals/3_native/09_calls.ipynb #dfc143cf
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -37,9 +37,9 @@ from tsallis_vimpc.native.loops import (
     ACROSS_LANES,
     Accumulator,
     ArrayAccess,
-    Block,
     CallFrame,
     LoopNest,
+    SampleBlock,
     neutral,
     vectors_for,
     write_formula,
@@ -218,7 +218,7 @@ def write_compaction(access: ArrayAccess, array: Compaction) -> None:
         count.set(found + access.load(array.operand(0)[[place.expr]]).to(I64))
     access.store(array, [count.get() + LANE], lift(0, I32))  # so that the spare lanes draw a real sample
 
-# %% ../../nbs/9_internals/3_native/09_calls.ipynb #870b1c7d
+# %% ../../nbs/9_internals/3_native/09_calls.ipynb #bae471e9
 SHARED_STAGE = 50_000  # a stage with fewer elements, and no rollouts, stays on one thread
 
 
@@ -247,7 +247,7 @@ class ScheduleWriter:
         subroutine = program.subroutine(name, ["arguments", "part", "thread"])
         subroutine.return_if(subroutine.atomic("load", CommandArguments.address_of("cancelled", CallFrame.command)), 0)
         part = subroutine.parameters["part"].expr
-        block = Block(part * (schedule.block * LANES), minimum(vectors - part * schedule.block, schedule.block))
+        block = SampleBlock(part * (schedule.block * LANES), minimum(vectors - part * schedule.block, schedule.block))
         for array in stage.arrays:
             self._array(ArrayAccess(subroutine, schedule.memory, block), schedule, array)
         large = any(isinstance(each, RolloutCosts) or each.iterations() >= SHARED_STAGE for each in stage.arrays)

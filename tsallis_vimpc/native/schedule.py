@@ -4,7 +4,7 @@
 __all__ = ['GATHER_COST', 'needed', 'operations', 'whole_operands', 'fused', 'Stage', 'in_stages', 'Placement', 'element_bytes',
            'laid_out', 'longest_axis', 'MemoryPlan', 'lane_axis', 'Schedule']
 
-# %% ../../nbs/9_internals/3_native/07_schedule.ipynb #18ca5ddf
+# %% ../../nbs/9_internals/3_native/07_schedule.ipynb #24b0c1cf
 import math
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -24,7 +24,7 @@ from tsallis_vimpc.native.graph import (
     size_of_axis,
     substitute,
 )
-from .steps import Assumption, Compaction, MatrixFunction, RandomNumbers, Scan, Step
+from .steps import Assumption, Compaction, GraphStep, MatrixFunction, RandomNumbers, Scan
 
 # %% ../../nbs/9_internals/3_native/07_schedule.ipynb #5571c2a0
 def needed(arrays: Sequence[Array], results: Collection[Array]) -> list[Array]:
@@ -78,7 +78,7 @@ def fused(arrays: Sequence[Array], results: Collection[Array]) -> list[Array]:
                 inlined.add(array)
     return needed([array for array in arrays if array not in inlined], results)
 
-# %% ../../nbs/9_internals/3_native/07_schedule.ipynb #cbd40932
+# %% ../../nbs/9_internals/3_native/07_schedule.ipynb #a23398dd
 class Stage(NamedTuple):
     """`arrays` that are computed block by block over `samples`, or each as a whole if that is None."""
 
@@ -108,7 +108,7 @@ def in_stages(arrays: Sequence[Array]) -> list[Stage]:
 
 
 def _is_large(array: Array) -> bool:
-    return isinstance(array, Step) or array.iterations() >= 16 * array.samples.size
+    return isinstance(array, GraphStep) or array.iterations() >= 16 * array.samples.size
 
 # %% ../../nbs/9_internals/3_native/07_schedule.ipynb #7e767176
 class Placement(NamedTuple):
@@ -192,7 +192,7 @@ def lane_axis(array: Array, memory: MemoryPlan) -> Expr | None:
         return array.sample
     return min([None, *options], key=lambda lane: _cost_along(lane, array, memory))
 
-# %% ../../nbs/9_internals/3_native/07_schedule.ipynb #8571ed64
+# %% ../../nbs/9_internals/3_native/07_schedule.ipynb #15ce137c
 def _overwrites(array: Array, operand: Array) -> bool:
     """Whether `array` is a formula that needs no other element of `operand` than the one in its own place."""
     alike = (array.shape, array.kind, array.sample_position) == (operand.shape, operand.kind, operand.sample_position)
@@ -227,7 +227,7 @@ class Schedule:
         free: list[Placement] = []  # with their sizes in bytes
         for array in stage.arrays:
             if array not in self.lanes:
-                self.lanes[array] = None if isinstance(array, Step) else lane_axis(array, self.memory)
+                self.lanes[array] = None if isinstance(array, GraphStep) else lane_axis(array, self.memory)
             placements = self.memory.placements
             finished = [each for each in array.operands() if last_reader[each] is array and each in local]
             if array not in placements and (stage.samples is None or array in others):

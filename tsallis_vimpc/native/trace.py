@@ -4,10 +4,10 @@
 __all__ = ['Tensors', 'Regions', 'carried_tensors', 'carried_parts', 'tensors_of', 'situation_of', 'CommandShape', 'Graph',
            'TracedCommand', 'trace_command']
 
-# %% ../../nbs/9_internals/3_native/11_trace.ipynb #572e447f
+# %% ../../nbs/9_internals/3_native/11_trace.ipynb #8227cc7b
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor, UntypedStorage
@@ -111,7 +111,7 @@ def _scalar(tracer: GraphTracer, value: Expr, example: Tensor) -> Tensor:
     """A traced tensor that holds the `value` of a field of the frame."""
     return tracer.define(example, tracer.add(Formula((), value.kind, lambda: value)))
 
-# %% ../../nbs/9_internals/3_native/11_trace.ipynb #dac368ae
+# %% ../../nbs/9_internals/3_native/11_trace.ipynb #29255c9a
 def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
     """The graphs of a command of `algorithm`."""
     system, policy = algorithm.system, algorithm.policy
@@ -125,8 +125,7 @@ def trace_command(algorithm: Algorithm, shape: CommandShape) -> TracedCommand:
     steps = settings.algorithm
     traced = TracedCommand(settings.parameters, algorithm.model.state_dim, algorithm.weighting.sparse)
     traced.examples |= examples
-    key: Any = CallFrame.key
-    step: Any = CallFrame.step
+    key, step = cast(int, CallFrame.key), cast(int, CallFrame.step)  # expressions, where the steps expect integers
 
     def time(tracer: GraphTracer) -> Tensor:
         return _scalar(tracer, CallFrame.time, torch.ones((), dtype=torch.float64, device="cpu"))

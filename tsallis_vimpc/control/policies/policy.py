@@ -58,7 +58,7 @@ def floored(spreads: Tensor, floor: float) -> Tensor:
     least = (1e-5 * variances[..., -1:]).clamp(min=floor**2)  # also keeps the matrix definite in float32
     return (axes * variances.maximum(least)[..., None, :]) @ axes.mT
 
-# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #80873476
+# %% ../../../nbs/2_control/06_policies/01_policy.ipynb #ccee7d1a
 def _read_std(name: str, std: Any) -> Any:
     spreads = as_tensor(name, std, torch.float64, "cpu")
     if not (spreads >= 0).all() or not all_finite(spreads):
@@ -66,7 +66,7 @@ def _read_std(name: str, std: Any) -> Any:
     return own_numbers(name, std)
 
 
-def _read_smooth(name: str, smooth: Any) -> Smoothing | None:
+def _read_smooth(name: str, smooth: object) -> Smoothing | None:
     if not isinstance(smooth, Smoothing | None):
         raise TypeError(f"smooth must be like ColouredNoise(2.0) or SplineNoise(6), got {smooth!r}")
     return smooth

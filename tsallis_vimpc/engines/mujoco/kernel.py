@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['TROUBLES', 'EngineArguments', 'TracedCosts', 'contact_kernel', 'Outcome', 'CompiledRollouts']
 
-# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #f361eaf7
+# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #7c506370
 import functools
 import math
 import operator
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,6 +44,9 @@ from ...compiler.ir.statements import Call, Store
 from ...compiler.tracing.symbolic import SymbolicTensors
 from ...compiler.tracing.tracer import trace
 from ...physics.compiled import CompiledModel, StepCode
+
+if TYPE_CHECKING:
+    from tsallis_vimpc.engines.mujoco.system import MuJoCoSystem
 
 # %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #68d77b2f
 class EngineArguments(Arguments):
@@ -119,7 +122,7 @@ def contact_kernel(
     kernel.work += substeps * code.work
     return kernel
 
-# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #8a22a974
+# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #b32f286f
 class Outcome(NamedTuple):
     """For each rollout: its cost, which of the `TROUBLES` it had, and what the costs saw."""
 
@@ -160,7 +163,7 @@ class CompiledRollouts:
         return bound
 
     def run(
-        self, system: Any, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int, *, record: bool
+        self, system: "MuJoCoSystem", starts: Tensor, controls: Tensor, noise: Tensor | None, time: int, *, record: bool
     ) -> Outcome:
         """Roll out with the bounds, top speed and threads of the `MuJoCoSystem`."""
         bound, (count, horizon, _) = self.current(system.max_speed, system.threads), controls.shape
