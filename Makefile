@@ -5,7 +5,7 @@ OUT ?= .
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: reproduce test lint lab docs gallery bench bench-models
+.PHONY: reproduce test lint lab docs gallery bench bench-quality bench-models
 
 reproduce: .venv/has-paper  # the paper's tables and figures, in data/results and figures
 	$(BIN)/tsallis-vimpc reproduce --profile $(PROFILE) --out "$(OUT)" $(ARGS)
@@ -41,6 +41,9 @@ gallery: .venv/has-dev  # the animations of the README and the gallery, in docs/
 bench: .venv/has-bench  # run it on an idle machine
 	$(BIN)/python benchmarks/run.py $(ARGS)
 	$(if $(filter-out --publish,$(ARGS)),,$(BIN)/python benchmarks/contact.py $(ARGS))
+
+bench-quality: .venv/has-bench  # how well the default controller, the paper's and pytorch_mppi control
+	$(BIN)/python benchmarks/quality.py $(ARGS)
 
 bench-models: .venv/has-bench  # which models of Gymnasium and dm_control compile, and how fast
 	$(BIN)/python benchmarks/models.py $(ARGS)

@@ -6,7 +6,17 @@ from typing import NamedTuple
 
 import torch
 
-from tsallis_vimpc import MPPI, VIMPC, ColouredNoise, Gaussian, GaussianMixture, SplineNoise, Stein, TorchSystem, Tsallis
+from tsallis_vimpc import (
+    MPPI,
+    VIMPC,
+    ColouredNoise,
+    Gaussian,
+    GaussianMixture,
+    SplineNoise,
+    Stein,
+    TorchSystem,
+    Tsallis,
+)
 from tsallis_vimpc.systems import Ant, Humanoid, PlanarNavigation, Quadcopter
 from tsallis_vimpc.systems.classic import Bicycle, CartPole, Pendulum
 

@@ -59,14 +59,12 @@ def measure(group: list[tuple[str, str, int]]) -> list[dict]:
         return rows
 
 
-def machine() -> str:
+def machine(packages: tuple[str, ...] = ("torch", "llvmlite", "pytorch_mppi", "jax", "mujoco-core")) -> str:
     details = Path("/proc/cpuinfo").read_text()
     name = details.partition("model name")[2].partition("\n")[0].strip(" \t:") or platform.machine()
     traits = [f"{len(os.sched_getaffinity(0))} {'virtual ' * ('hypervisor' in details)}cores"]
     traits += ["AVX-512"] if "avx512f" in details else ["AVX2"] * ("avx2" in details)
-    libraries = ", ".join(
-        f"{each} {version(each)}" for each in ("torch", "llvmlite", "pytorch_mppi", "jax", "mujoco-core")
-    )
+    libraries = ", ".join(f"{each} {version(each)}" for each in packages)
     return f"{name} ({', '.join(traits)}); Python {platform.python_version()}, {libraries}"
 
 

@@ -18,9 +18,9 @@ TASKS = {task.name: task for task in (Franka, Ant, Humanoid)}
 
 def report(system, size: dict[str, int], trials: int) -> None:
     values, began = hyperparameters(system.name, "gaussian", "tsallis"), time.process_time()
-    weighting, policy = Tsallis(values["r"], values["elite_fraction"]), Gaussian(values["std"])
+    weighting, policy = Tsallis(values["r"], values["elite_fraction"]), Gaussian(values["std"], last_step="repeat")
     options = {name: size[name] for name in ("samples", "horizon", "iterations", "warmup")}
-    controllers = (VIMPC(system, weighting, policy, seed=seed, **options) for seed in range(trials))
+    controllers = (VIMPC(system, weighting, policy, seed=seed, check_plan=False, **options) for seed in range(trials))
     costs = [run_episode(mpc, size["steps"], seed=mpc.seed).cost for mpc in controllers]
     print(
         f"{system.name}, {'kernel' if system.compiled else 'MuJoCo'}, {system.substeps} sub-steps, "
