@@ -37,13 +37,16 @@ from tsallis_vimpc.physics.step import (
     variables,
 )
 
-# %% ../../nbs/9_internals/2_physics/6_stepping.ipynb #37382bf1
+# %% ../../nbs/9_internals/2_physics/6_stepping.ipynb #4e07e51c
 STIFFEST_IN_FLOAT32, STIFFEST_ON_LINKS = 2e6, 2e3
 
 
 def stiffness_ratio(model: Model, pairs: Sequence[Pair]) -> float:
-    """How many times its mass the stiffest contact of `pairs` can be."""
-    ratios = [0.0]
+    """How many times its mass the stiffest constraint can be."""
+    limits = model.jnt_solimp[model.jnt_limited > 0], model.tendon_solimp_lim[model.tendon_limited > 0]
+    rows = np.vstack([*limits, model.eq_solimp[model.eq_active0 > 0], model.dof_solimp, model.tendon_solimp_fri])
+    impedance = min(rows[:, :2].max(), 0.9999)
+    ratios = [impedance / (1 - impedance)]
     for pair, squared in zip(pairs, model.contact_friction[:, 0] ** 2, strict=True):
         impedance = min(max(pair.surface.solimp[:2]), 0.9999)
         cone = max(model.opt.impratio, 1.0) if model.opt.cone else model.opt.impratio * 2 / (squared * (1 + squared))
@@ -60,7 +63,7 @@ class Recipe(NamedTuple):
     parameters: frozenset[str]
     stored: str
     real: str
-    soft: bool  # whether the contacts are soft enough to be solved on links
+    soft: bool  # whether no constraint is stiff, so that the solver may take short cuts
     slots: int | None
     passes: int
 
@@ -74,7 +77,7 @@ def block_layout(model: Model, sensors: Sequence[Sensor]) -> dict[str, tuple[int
         zip(sizes, zip(itertools.accumulate(sizes.values(), initial=0), sizes.values(), strict=False), strict=True)
     )
 
-# %% ../../nbs/9_internals/2_physics/6_stepping.ipynb #d0ed620a
+# %% ../../nbs/9_internals/2_physics/6_stepping.ipynb #9602a11e
 UNCLIPPED = ("contact", "geomfromto", "geomnormal")  # their cutoff is no limit on what they read
 
 
@@ -96,7 +99,8 @@ class StepWriter:
             self.block = block = StateBlock(
                 Memory.at(program, address, LANES, recipe.stored), block_layout(model, recipe.sensors)
             )
-            block["seen"] = np.concatenate([block["q"], block["v"], block["activations"]])
+            for row in range(block.layout["seen"][1]):
+                block.memory.store(row, block.memory.load(block.layout["q"][0] + row, 1))
             with program.loop(where(steps > 0, steps, steps + bool(recipe.sensors))) as number:
                 self.troubles = variables(program, overflowed=0.0, unconverged=0.0)
                 self._runge_kutta(number) if model.opt.integrator == RK4 else self._euler(number)
@@ -141,8 +145,8 @@ class StepWriter:
         (springs, dampers), driven = passive(body), actuation(body, block["activations"], block["controls"])
         activations = StoredValues(self.workspace, dict(enumerate(driven.activations)))
         slopes = damping_matrix(body, dampers + driven.dampers)
-        damping, on_links = StoredValues(self.workspace, slopes), recipe.soft and all(i == j for i, j in slopes)
-        solver = Solver(step, springs + fluid(body) + driven.torques - bias(body), contacts, on_links)
+        damping, on_links = StoredValues(self.workspace, slopes), all(i == j for i, j in slopes)
+        solver = Solver(step, springs + fluid(body) + driven.torques - bias(body), contacts, recipe.soft, on_links)
         if contacts:
             contacts.find()
         acceleration = solver.solve(recipe.passes)

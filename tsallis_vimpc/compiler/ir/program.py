@@ -29,7 +29,7 @@ from tsallis_vimpc.compiler.ir.statements import (
 )
 from .target import Target
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/07_program.ipynb #788bc8d1
+# %% ../../../nbs/9_internals/1_compiler/1_ir/07_program.ipynb #8ddca62b
 class Program:
     """One function of integer `parameters`, written step by step, on floats of the kind `real`.
 
@@ -49,10 +49,10 @@ class Program:
     def add(self, *statements: Statement) -> None:
         self._block += statements
 
-    def keep(self, *values: Scalar | Vector) -> None:
-        """Compute these scalars and arrays here, and not in each loop that uses them."""
+    def keep(self, *values: Scalar | Vector, interleave: bool = False) -> None:
+        """Compute these scalars and arrays here, and not in each loop that uses them. See `Evaluate`."""
         scalars = (each for array in values for each in np.ravel(np.asarray(array, dtype=object)))
-        self.add(Evaluate([expression(each) for each in scalars if isinstance(each, Number | Expr)]))
+        self.add(Evaluate([expression(each) for each in scalars if isinstance(each, Number | Expr)], interleave))
 
     @contextmanager
     def _inside(self, block: If | Loop) -> Iterator[None]:

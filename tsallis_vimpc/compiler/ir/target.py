@@ -29,7 +29,7 @@ from tsallis_vimpc.compiler.ir.statements import (
     Store,
 )
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/09_target.ipynb #a1e4818c
+# %% ../../../nbs/9_internals/1_compiler/1_ir/09_target.ipynb #a8aba828
 class FunctionWriter:
     """Renders the statements of one function. What the whole module must declare goes into `library`."""
 
@@ -46,7 +46,9 @@ class FunctionWriter:
             writer.names[address] = writer.allocate(kind, size)
         self.block(function.body)
         parameters = ", ".join(f"i64 {writer.names[each]}" for each in function.parameters)
-        head = f"define {function.returns} @{function.name}({parameters}) nounwind {{"
+        # Unless the stack is aligned, registers that are put aside on it straddle two cache lines.
+        attributes = f"nounwind alignstack({writer.register_bytes})"
+        head = f"define {function.returns} @{function.name}({parameters}) {attributes} {{"
         last = f"  ret {function.returns} {literal(lift(0, function.returns))}"
         return "\n".join([head, *writer.stack, *writer.lines, last, "}"])
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['LINEAR', 'ONE_SIDED', 'DRY', 'PYRAMID', 'ELLIPTIC', 'Response', 'Law', 'elliptic_constants']
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/02_cones.ipynb #bd289994
+# %% ../../../nbs/9_internals/2_physics/3_constraints/02_cones.ipynb #29abdf39
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +16,11 @@ class Response(NamedTuple):
     force: Vector
     times: Callable[[Vector], Vector]
     stiff: Scalar
+    offset: Scalar = 0.0  # the tangent's force at a residual of 0. A cone's force is proportional to the residual
+
+    def tangent(self, residual: Vector) -> Vector:
+        """The force at another `residual`, if B stayed as it is."""
+        return self.offset - self.times(residual)
 
 
 class Law(NamedTuple):
@@ -24,7 +29,7 @@ class Law(NamedTuple):
     respond: Callable[[Vector, Vector], Response]
     constants: int
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/02_cones.ipynb #32760f4f
+# %% ../../../nbs/9_internals/2_physics/3_constraints/02_cones.ipynb #3d82c7a4
 def _linear(constants: Vector, residual: Vector) -> Response:
     return Response(-residual * constants[0], lambda x: x * constants[0], True)
 
@@ -36,8 +41,9 @@ def _one_sided(constants: Vector, residual: Vector) -> Response:
 
 def _dry(constants: Vector, residual: Vector) -> Response:
     (stiffness, strength), wish = constants, -residual[0] * constants[0]
-    slope = where(abs(wish) < strength, stiffness, 0.0)
-    return Response(vector([clip(wish, -strength, strength)]), lambda x: x * slope, True)
+    holds, force = abs(wish) < strength, clip(wish, -strength, strength)
+    slope = where(holds, stiffness, 0.0)
+    return Response(vector([force]), lambda x: x * slope, True, where(holds, 0.0, force))
 
 
 LINEAR, ONE_SIDED, DRY = Law(_linear, 1), Law(_one_sided, 1), Law(_dry, 2)

@@ -3,13 +3,12 @@
 # %% auto #0
 __all__ = ['row_start', 'pairs_of', 'Hessian']
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/04_hessian.ipynb #f377c186
+# %% ../../../nbs/9_internals/2_physics/3_constraints/04_hessian.ipynb #2e13d0bd
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from ...compiler.ir.numbers import Number, Scalar, Vector
-from ...compiler.ir.program import Memory
 from .cones import Response
 from .newton import Block
 from ..dynamics.matrices import SparseMatrix, mass_matrix, solve, times, with_fill
@@ -26,14 +25,16 @@ def pairs_of(joints: Sequence[int]) -> Iterator[tuple[int, int]]:
     """The entries below the diagonal to which a constraint on `joints` adds."""
     return itertools.combinations(sorted(joints, reverse=True), 2)
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/04_hessian.ipynb #d637dc6d
+# %% ../../../nbs/9_internals/2_physics/3_constraints/04_hessian.ipynb #d3ece3e0
 class Hessian:
-    """The system `H x = b` of this `step`. H has entries between the joints of each of `supports`, and those of M.
+    """The system `H x = b` of this `step`, for the smooth `forces`. H has the entries of M and of `supports`.
 
     `entries` holds its lower triangle. `vector` holds b, and after `solve` it holds x.
     """
 
-    def __init__(self, step: Step, supports: Iterable[Sequence[int]]) -> None:
+    refines = True
+
+    def __init__(self, step: Step, forces: Vector, supports: Iterable[Sequence[int]]) -> None:
         self.program, self.size, workspace = step.program, step.model.nv, step.workspace
         mass = mass_matrix(step.body)
         self._model, self._mass = step.model, StoredValues(workspace, mass)
@@ -42,10 +43,12 @@ class Hessian:
         self.entries, self.vector = workspace.floats(row_start(self.size)), workspace.floats(self.size)
         self._may_couple, self._state = False, integer_variables(self.program, coupled=0)
         self._marks, self._columns = (workspace.integers(row_start(self.size)) for _ in range(2))
-        self._counts = workspace.integers(self.size)
+        self._counts, self._unbalanced = workspace.integers(self.size), workspace.floats(self.size)
+        self._unbalanced.store(0, forces)  # f - M q̈
 
-    def mass_times(self, values: Vector) -> Vector:
-        return times(self._mass.load(), values)
+    def advance(self, length: Scalar) -> None:
+        inertial = times(self._mass.load(), self.vector.load(0, self.size))
+        self._unbalanced.store(0, self._unbalanced.load(0, self.size) - inertial * length)
 
     def covers(self, joints: Sequence[int]) -> bool:
         """Whether a constraint on the ascending `joints` causes no further fill."""
@@ -85,10 +88,10 @@ class Hessian:
                 with self._columns_of(k, count - 1) as (_, j):
                     self._marks.store(parent + j, 1)
 
-    def reset(self, right: Memory) -> None:
+    def reset(self) -> None:
         program = self.program
         for place in range(self.size):
-            self.vector.store(place, right.load(place, 1))
+            self.vector.store(place, self._unbalanced.load(place, 1))
         if self._may_couple:
             with program.when(self._state.coupled > 0), program.loop(self.size) as row, self._columns_of(row) as (_, j):
                 self.entries.store(row_start(row) + j, 0.0)

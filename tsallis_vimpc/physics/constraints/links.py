@@ -3,13 +3,12 @@
 # %% auto #0
 __all__ = ['UPPER', 'LinkSystem']
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/05_links.ipynb #b5c0a1a9
+# %% ../../../nbs/9_internals/2_physics/3_constraints/05_links.ipynb #9dce8ff2
 from collections.abc import Sequence
 
 import numpy as np
 
-from ...compiler.ir.numbers import Number, Vector, equals, vector
-from ...compiler.ir.program import Memory
+from ...compiler.ir.numbers import Number, Scalar, Vector, equals, vector
 from .cones import Response
 from .newton import Block
 from ..dynamics.articulated import Articulated, compliance
@@ -25,16 +24,20 @@ def _full(upper: Vector) -> Vector:
     matrix[UPPER] = upper
     return symmetric(matrix)
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/05_links.ipynb #fc6e95a0
+# %% ../../../nbs/9_internals/2_physics/3_constraints/05_links.ipynb #7d5b2509
 class LinkSystem:
     """The Newton system of this `step`, with contacts on the links `touching` and room for so many `dense` rows."""
 
-    def __init__(self, step: Step, touching: Sequence[int], dense: int) -> None:
+    refines = False
+
+    def __init__(self, step: Step, forces: Vector, touching: Sequence[int], dense: int) -> None:
         self.program, self.body, self.joints, workspace = step.program, step.body, step.model.nv, step.workspace
         self.links, self._touching = [*touching, *sorted(set(step.body.inertias) - set(touching))], len(touching)
         self.size = self.joints + 6 * len(self.links)
         self.vector, self._diagonal = workspace.floats(self.size), workspace.floats(self.joints)
         self._inertias = workspace.records(2 * self._touching, upper=21)  # each link's own, and then with its contacts
+        self._forces = workspace.floats(self.joints)
+        self._forces.store(0, forces)
         self._latest = workspace.integers(self._touching)
         bare = [step.body.inertias.get(link, np.zeros((6, 6)))[UPPER] for link in self.links]
         for k in range(self._touching):
@@ -65,14 +68,13 @@ class LinkSystem:
             ]
         )
 
-    def mass_times(self, values: Vector) -> Vector:
-        motions = values[self.joints :].reshape(-1, 6)
-        forces = (self._own_inertia(k) @ motion for k, motion in enumerate(motions))
-        return np.concatenate([values[: self.joints] * self.body.model.dof_armature, *forces])
+    def advance(self, length: Scalar) -> None:
+        """The first step is a whole one, and from then on the blocks carry all of f - M q̈."""
+        self._forces.store(0, np.zeros(self.joints))
 
-    def reset(self, right: Memory) -> None:
+    def reset(self) -> None:
         for place in range(self.size):
-            self.vector.store(place, right.load(place, 1))
+            self.vector.store(place, self._forces.load(place, 1) if place < self.joints else 0.0)
         self._diagonal.store(0, self.body.model.dof_armature)
         self._latest.store(0, range(self._touching))
         self._used.rows = 0
@@ -116,6 +118,7 @@ class LinkSystem:
         result = matrix.solve(
             right[: self.joints], dict(zip(self.links, right[self.joints :].reshape(-1, 6), strict=True))
         )
+        program.keep(result, interleave=True)  # the limbs do not wait for each other
         if self._room:
             self.vector.store(0, result)
             self._correct(matrix)
@@ -126,7 +129,8 @@ class LinkSystem:
         """Take the dense rows into the solution one by one, by the formula of Sherman and Morrison."""
         with self.program.loop(self._used.rows) as k:
             row = self._dense[k]
-            row.response = matrix.solve(row.direction)
+            self.program.keep(response := matrix.solve(row.direction), interleave=True)
+            row.response = response
             with self.program.loop(k) as earlier:
                 other, response = self._dense[earlier], row.response
                 row.response = response - other.response * (other.factor * (other.direction @ response))

@@ -3,12 +3,11 @@
 # %% auto #0
 __all__ = ['FLAT', 'MOST_TRIALS', 'FEWEST_JOINTS', 'MOST_DENSE', 'WHOLE_STEPS', 'line_search', 'Solver']
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #46029dc5
+# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #51b20c14
 from collections.abc import Sequence
 
-from ...compiler.ir.expressions import F32
 from ...compiler.ir.numbers import Scalar, Vector, where
-from ...compiler.ir.program import Record
+from ...compiler.ir.program import Program
 from ..collision.contacts import ContactList
 from .assembly import ContactBlocks, row_blocks
 from .cones import DRY, LINEAR, ONE_SIDED
@@ -19,21 +18,20 @@ from .rows import equality_rows, friction_rows, limit_rows
 from ..dynamics.kinematics import chain
 from ..step import Step, variables
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #34fdc2bf
+# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #3b6bab72
 FLAT = 0.1  # a slope counts as zero if it is at most this part of the slope at the start
 MOST_TRIALS = 12
 
 
-def line_search(
-    step: Step, lists: Sequence[BlockList], lanes: Scalar, work: Scalar, inertia: Scalar, flat: Scalar
-) -> Scalar:
-    """The α at which the slope is within ±`flat`, in `lanes`. `work` is pᵀ(f - M q̈), and `inertia` is pᵀMp."""
-    program = step.program
-    search = variables(program, length=1.0, low=0.0, high=1.0, open=where(lanes, 1.0, 0.0))
-    program.keep(work, inertia, flat)
+def line_search(program: Program, lists: Sequence[BlockList], lanes: Scalar) -> Scalar:
+    """In `lanes` the α at which the slope is flat, if there is one below 1. Elsewhere 1."""
+    start = variables(program, slope=0.0, curvature=0.0)
+    for blocks in lists:
+        blocks.probe(0.0, start)
+    program.keep(flat := -FLAT * start.slope)
+    search = variables(program, length=1.0, low=0.0, high=1.0, open=where(lanes & (flat > 0), 1.0, 0.0))
     with program.loop(MOST_TRIALS):
-        length = search.length
-        totals = variables(program, slope=inertia * length - work, curvature=inertia)
+        length, totals = search.length, variables(program, slope=0.0, curvature=0.0)
         for blocks in lists:
             blocks.probe(length, totals)
         slope = totals.slope
@@ -49,12 +47,12 @@ def line_search(
         )
     return search.length
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #d7a2a5be
-FEWEST_JOINTS, MOST_DENSE = 10, 64
+# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #9e774239
+FEWEST_JOINTS, MOST_DENSE = 16, 64
 
 
 def _system(
-    step: Step, lists: Sequence[BlockList], contacts: ContactList | None, on_links: bool
+    step: Step, forces: Vector, lists: Sequence[BlockList], contacts: ContactList | None, on_links: bool
 ) -> Hessian | LinkSystem:
     groups, supports = contacts.groups if contacts else [], [support for blocks in lists for support in blocks.supports]
     touching = sorted({max(pair.links) for pair in groups if min(pair.links) < 0})
@@ -62,21 +60,21 @@ def _system(
         between = [k for k, pair in enumerate(groups) if min(pair.links) >= 0]
         dense = int(contacts.capacities[between].sum()) + sum(len(support) > 1 for support in supports)
         if dense <= MOST_DENSE and all(groups[k].surface.condim == 1 for k in between):
-            return LinkSystem(step, touching, dense)
-    return Hessian(step, supports + [chain(step.model, link) for pair in groups for link in pair.links])
+            return LinkSystem(step, forces, touching, dense)
+    return Hessian(step, forces, supports + [chain(step.model, link) for pair in groups for link in pair.links])
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #554941f1
-WHOLE_STEPS = 1
+# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #5832e6d8
+WHOLE_STEPS = 3  # soft contacts mostly converge within so many, and are not worth a search before
 
 
 class Solver:
     """The constraints of this `step`, with its `contacts`. `forces` is the f of equation (1).
 
-    It works `on_links` if that is allowed and the model suits it, and else in joint space.
+    It works `on_links` if that is allowed, the model is `soft` and its shape suits it, and else in joint space.
     """
 
-    def __init__(self, step: Step, forces: Vector, contacts: ContactList | None, on_links: bool) -> None:
-        self.step, self.program, body = step, step.program, step.body
+    def __init__(self, step: Step, forces: Vector, contacts: ContactList | None, soft: bool, on_links: bool) -> None:
+        self.step, self.program, self._soft, body = step, step.program, soft, step.body
         self.equalities = [row for row in equality_rows(body) if row.direction]
         kinds = [(LINEAR, self.equalities)]
         for law, rows in ((DRY, list(friction_rows(body))), (ONE_SIDED, list(limit_rows(body)))):
@@ -85,13 +83,7 @@ class Solver:
                 (law, [row for row in rows if len(row.direction) > 1]),
             ]
         self._lists = [row_blocks(step, law, rows) for law, rows in kinds if rows]
-        self.system = _system(step, self._lists, contacts, on_links and not self.equalities)
-        self._unbalanced, self._acceleration = (
-            step.workspace.floats(self.system.size),
-            step.workspace.floats(len(forces)),
-        )
-        self._unbalanced.store(0, [*forces, *[0.0] * (self.system.size - len(forces))])  # f - M q̈
-        self._acceleration.store(0, [0.0] * len(forces))
+        self.system = _system(step, forces, self._lists, contacts, soft and on_links and not self.equalities)
         self.contacts = ContactBlocks(step, contacts, self.system) if contacts else None
         self._lists += self.contacts.lists.values() if self.contacts else []
 
@@ -106,37 +98,27 @@ class Solver:
             self.contacts.build()
         for blocks in self._lists:
             blocks.recall()
-        state = variables(program, open=1.0, length=1.0)
+        state, acceleration = variables(program, open=1.0, length=1.0), self.step.workspace.floats(joints)
+        acceleration.store(0, [0.0] * joints)
         with program.loop(passes) as turn:
-            system.reset(self._unbalanced)
+            system.reset()
             for blocks in self._lists:
                 blocks.add_to(system)
             system.solve()
-            totals = variables(program, excess=0.0, curvature=0.0, end_slope=0.0)
+            totals = variables(program, excess=0.0)
             for blocks in self._lists:
-                blocks.check(system.vector, 1e-3 if program.real == F32 else 1e-9, totals)
+                blocks.check(system.vector, self._soft, totals)
             state.length, unconverged = state.open, (state.open > 0) & (totals.excess > 0)
-            with program.when(unconverged):
-                state.length *= self._step_length(totals, unconverged & (turn >= WHOLE_STEPS))
-                direction, unbalanced = system.vector.load(0, system.size), self._unbalanced.load(0, system.size)
-                self._unbalanced.store(0, unbalanced - system.mass_times(direction) * state.length)
+            with program.when(unconverged & (turn >= (WHOLE_STEPS if self._soft else 1))):
+                state.length *= line_search(program, self._lists, unconverged)
             length, state.open = state.length, where(unconverged, 1.0, 0.0)
-            self._acceleration.store(0, self._acceleration.load(0, joints) + system.vector.load(0, joints) * length)
+            for j in range(joints):
+                acceleration.store(j, acceleration.load(j, 1) + system.vector.load(j, 1) * length)
             for blocks in self._lists:
                 blocks.advance(length)
             program.only_while(unconverged)
+            system.advance(length)
         self.step.unconverged(state.open > 0)
         for blocks in self._lists:
             blocks.remember()
-        return self._acceleration.load(0, joints)
-
-    def _step_length(self, totals: Record, lanes: Scalar) -> Scalar:
-        """α in those `lanes` in which the whole step goes well past the minimum, and 1 in the others."""
-        program, system, found = self.program, self.system, variables(self.program, length=1.0)
-        with program.when(lanes := lanes & (totals.end_slope > FLAT * totals.curvature)):
-            direction = system.vector.load(0, system.size)
-            work, inertia = direction @ self._unbalanced.load(0, system.size), direction @ system.mass_times(direction)
-            flat = FLAT * (inertia + totals.curvature)
-            with program.when(lanes := lanes & (totals.end_slope > flat)):
-                found.length = line_search(self.step, self._lists, lanes, work, inertia, flat)
-        return found.length
+        return acceleration.load(0, joints)
