@@ -45,8 +45,8 @@ bench: .venv/has-bench  # run it on an idle machine
 bench-quality: .venv/has-bench  # how well the default controller, the paper's and pytorch_mppi control
 	$(BIN)/python benchmarks/quality.py $(ARGS)
 
-bench-models: .venv/has-bench  # which models of Gymnasium and dm_control compile, and how fast
-	$(BIN)/python benchmarks/models.py $(ARGS)
+bench-models: .venv/has-bench  # which scenes in the folder SCENES compile, and how fast
+	$(BIN)/python benchmarks/models.py $(if $(SCENES),"$(SCENES)") $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -1,6 +1,7 @@
 """Time and check the compiled Franka, Ant and Humanoid beside MuJoCo, MJX and MuJoCo Warp, all on the CPU.
 
-Run it on an idle Linux machine with two cores. docs/contact.md describes the method.
+Run it on an idle Linux machine. With one core, it leaves out the row for two threads.
+ docs/contact.md describes the method.
 """
 
 import argparse
@@ -16,13 +17,12 @@ import mujoco
 import numpy as np
 import pandas as pd
 import torch
-from mujoco.batch import Batch
 from pages import publish_blocks
 from run import machine
+from scenes import PACKAGES, bare_seconds
 from scipy.stats import spearmanr
 
 from tsallis_vimpc import VIMPC, Gaussian, MuJoCoSystem, Tsallis
-from tsallis_vimpc.engines.mujoco.engine import _silenced
 from tsallis_vimpc.experiments.published import PAPER, hyperparameters
 from tsallis_vimpc.systems import Ant, Franka, Humanoid
 
@@ -39,8 +39,10 @@ def timed(function) -> float:
 
 def controller(system) -> VIMPC:
     values, size = hyperparameters(system.name, "gaussian", "tsallis"), PAPER["systems"][system.name]
-    weighting, policy = Tsallis(values["r"], values["elite_fraction"]), Gaussian(values["std"])
-    return VIMPC(system, weighting, policy, samples=size["samples"], horizon=size["horizon"], warmup=16)
+    weighting, policy = Tsallis(values["r"], values["elite_fraction"]), Gaussian(values["std"], last_step="repeat")
+    return VIMPC(
+        system, weighting, policy, samples=size["samples"], horizon=size["horizon"], warmup=16, check_plan=False
+    )
 
 
 def moments(system) -> list[tuple[torch.Tensor, torch.Tensor, torch.Tensor]]:
@@ -74,15 +76,6 @@ def accuracy(fast, met) -> dict:
     }
 
 
-def bare(system, state, controls) -> float:
-    """Seconds for MuJoCo to step these controls, recording nothing, with its profiler off."""
-    held = controls.double().numpy().repeat(system.substeps, axis=1)
-    batch = Batch(system.model, len(held), 1)
-    batch.state[:, 1 : 1 + system.state_dim] = state.numpy()
-    with _silenced():
-        return timed(lambda: batch.rollout(held.shape[1], held, record=()))
-
-
 def run_of_commands(mpc, state, plan) -> tuple[float, VIMPC]:
     """The median seconds of one command, repeated without a pause, and the controller after it."""
     mpc.warmup, times = 0, []
@@ -96,12 +89,12 @@ def run_of_commands(mpc, state, plan) -> tuple[float, VIMPC]:
 
 
 def speed(task, met) -> tuple[dict, float]:
-    controllers, seconds, agree = [controller(task(threads=n).compile()) for n in (1, 2)], [], True
+    controllers, seconds, agree = [controller(task(threads=n).compile()) for n in (1, min(2, len(CORES)))], [], True
     for state, plan, _ in met:
         turns = []
         for _ in range(3):  # other machines on the same host come and go
             (one, mpc), (two, other) = (run_of_commands(each, state, plan) for each in controllers)
-            turns.append([one, two, bare(mpc.system, state, mpc.last.controls)])
+            turns.append([one, two, bare_seconds(mpc.system.model, state, mpc.last.controls, mpc.system.substeps)])
             agree &= torch.equal(mpc.plan, other.plan) and torch.equal(mpc.last.costs, other.last.costs)
         seconds.append(np.min(turns, 0))
     (one, two, theirs), steps = np.mean(seconds, 0), mpc.samples * mpc.horizon * mpc.system.substeps
@@ -111,8 +104,7 @@ def speed(task, met) -> tuple[dict, float]:
         "Whole command, one core, ms": f"{1e3 * one:.3g}",
         "The same for each sample and step, µs": f"{1e6 * one / steps:.2f}",
         "MuJoCo's bare stepping, times as long": f"{theirs / one:.1f}",
-        "Two threads, times as fast": f"{one / two:.2f}, {same} result",
-    }, one / steps
+    } | ({"Two threads, times as fast": f"{one / two:.2f}, {same} result"} if len(CORES) > 1 else {}), one / steps
 
 
 def peer(name: str, task) -> float:
@@ -168,15 +160,15 @@ def main() -> None:
     parser.add_argument("--no-peers", action="store_true", help="leave out MJX and MuJoCo Warp")
     parser.add_argument("--only", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if set(args.robots) - set(TASKS) or (args.publish and (args.robots or args.no_peers)):
-        parser.error(f"choose from {', '.join(TASKS)}, and publish only a whole run")
+    if set(args.robots) - set(TASKS) or (args.publish and args.robots):
+        parser.error(f"choose from {', '.join(TASKS)}, and publish only all three")
     torch.set_num_threads(1)
     if args.only:
         task = TASKS[args.robots[0]]
         print(timed(task().compile) if args.only == "compile" else peer(args.only, task))
         return
     columns = {name.capitalize(): measure(TASKS[name], not args.no_peers) for name in args.robots or TASKS}
-    print(block := f"{machine()}.\n\n{pd.DataFrame(columns).to_markdown(disable_numparse=True)}")
+    print(block := f"{machine(PACKAGES)}.\n\n{pd.DataFrame(columns).to_markdown(disable_numparse=True)}")
     if args.publish:
         publish_blocks("docs/contact.md", {"robots": block})
 

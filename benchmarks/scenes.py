@@ -12,6 +12,7 @@ from scipy.stats import spearmanr
 from tsallis_vimpc import MuJoCoSystem
 from tsallis_vimpc.engines.mujoco.engine import _silenced
 
+PACKAGES = ("torch", "llvmlite", "mujoco-core")
 SAMPLES, HORIZON, CONTROL_PERIOD = 64, 16, 0.02  # a control is held for so many seconds, or for at most 10 steps
 SPREAD = 0.1  # of half an actuator's range, or of 1 if it has none
 
@@ -27,6 +28,24 @@ def converged(model: mujoco.MjModel) -> mujoco.MjModel:
     model.opt.solver, model.opt.tolerance = mujoco.mjtSolver.mjSOL_NEWTON, 1e-15
     model.opt.iterations, model.opt.ls_iterations, model.opt.ls_tolerance = 200, 100, 1e-4
     return model
+
+
+def bare_seconds(model: mujoco.MjModel, start: torch.Tensor, controls: torch.Tensor, substeps: int) -> float:
+    """For MuJoCo to step `controls` with the model's own options, recording nothing and with its profiler off."""
+    held = controls.double().numpy().repeat(substeps, axis=1)
+    batch = Batch(model, len(held), 1)
+    batch.state[:, 1 : 1 + len(start)] = start.numpy()
+    with _silenced():
+        return cpu_seconds(lambda: batch.rollout(held.shape[1], held, record=()))
+
+
+def tower(count: int) -> str:
+    """The MJCF of `count` free spheres that stand on each other, with a weak motor under the lowest."""
+    spheres = (
+        f'<body pos="0 0 {0.0999 + 0.1998 * k}"><freejoint name="{k}"/><geom size=".1"/></body>' for k in range(count)
+    )
+    world = f'<worldbody><geom type="plane" size="1 1 1"/>{"".join(spheres)}</worldbody>'
+    return f'<mujoco>{world}<actuator><motor joint="0" ctrlrange="-.01 .01"/></actuator></mujoco>'
 
 
 class Trial:
@@ -62,33 +81,41 @@ class Trial:
         mujoco.mj_fwdPosition(self.model, data)
         return int(np.count_nonzero(data.contact.exclude == 0))
 
-    def bare_seconds(self) -> float:
-        """For MuJoCo to step the samples with the file's own options, recording nothing and with its profiler off."""
-        held = self.controls.numpy().repeat(self.substeps, axis=1)
-        batch = Batch(self.model, SAMPLES, 1)
-        batch.state[:, 1 : 1 + len(self.start)] = self.start.numpy()
-        with _silenced():
-            return cpu_seconds(lambda: batch.rollout(held.shape[1], held, record=()))
-
     def speed(self, fast: MuJoCoSystem) -> dict[str, float]:
         """The time of a step of the compiled system `fast` and of MuJoCo, and how well the two rank the samples."""
         start, controls, ours, theirs = self.start.float(), self.controls.float(), [], []
-        costs, before = fast.rollout_costs(start, controls), fast.rollouts
+        costs = fast.rollout_costs(start, controls)
         while len(ours) < 3 or sum(theirs) < 0.3:
             ours += [min(cpu_seconds(lambda: fast.rollout_costs(start, controls)) for _ in range(2))]
-            theirs += [self.bare_seconds()]
+            theirs += [bare_seconds(self.model, self.start, self.controls, self.substeps)]
         steps = SAMPLES * HORIZON * self.substeps
         return {
             "kernel_us": 1e6 * min(ours) / steps,
             "mujoco_us": 1e6 * min(theirs) / steps,
             "rank": float(spearmanr(costs, self.exact.rollout_costs(self.start, self.controls)).statistic),
-            "inexact": (fast.overflowed + fast.unconverged) / max(fast.rollouts, before),
+            "inexact": (fast.overflowed + fast.unconverged) / fast.rollouts,
         }
 
-    def step_errors(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """256 states of the rollouts, their controls, and the largest error of a velocity after a step in float64."""
+    def accuracy(self) -> dict[str, float]:
+        """The errors of the velocities after one step in float64, from 256 states of the rollouts.
+
+        A state is a tie if MuJoCo's own result moves by a tenth of our error when the state is nudged by 1e-14.
+        """
         states = self.exact.rollout_states(self.start, self.controls[:16])[:, 1:].flatten(0, 1)
         states, controls = (each[states.isfinite().all(1)] for each in (states, self.controls[:16].flatten(0, 1)))
         exact = self.system(converged(self.model), torch.float64, substeps=1)
-        ours, theirs = (each.rollout_states(states, controls[:, None])[:, 1] for each in (exact.compile(), exact))
-        return states, controls, (ours - theirs)[:, self.model.nq :][:, : self.model.nv].abs().amax(1)
+
+        def velocities(system: MuJoCoSystem, starts: torch.Tensor, rows=slice(None)) -> torch.Tensor:
+            return system.rollout_states(starts[rows], controls[rows, None])[:, 1, self.model.nq :][:, : self.model.nv]
+
+        theirs = velocities(exact, states)
+        errors = (velocities(exact.compile(passes=100), states) - theirs).abs().amax(1)
+        ties, nudges = (
+            torch.zeros(len(states), dtype=torch.bool),
+            np.random.default_rng(0).normal(size=(32, *states.shape)),
+        )
+        if (off := errors > 1e-6).any():
+            nudged = torch.stack([velocities(exact, states + 1e-14 * nudge, off) for nudge in torch.tensor(nudges)])
+            ties[off] = (nudged - theirs[off]).abs().amax((0, 2)) > errors[off] / 10
+        counts = {"states": len(states), "ties": int(ties.sum()), "wrong": int((off & ~ties).sum())}
+        return counts | {"error": float(errors[~ties].max())}

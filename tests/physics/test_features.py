@@ -11,7 +11,8 @@ from random_models import RandomRobot
 from scipy.stats import spearmanr
 
 from tsallis_vimpc import MuJoCoSystem
-from tsallis_vimpc.engines.mujoco.system import DivergenceWarning
+from tsallis_vimpc.engines.mujoco.system import DivergenceWarning, SolverWarning
+from tsallis_vimpc.physics.collision import contacts
 
 SOLIDS = ("sphere", "capsule", "ellipsoid", "cylinder", "box", "mesh")
 PEBBLE = np.random.default_rng(0).normal(size=(300, 3))
@@ -83,6 +84,17 @@ def test_a_diverged_sample_never_reaches_mujocos_colliders():
     with pytest.warns(DivergenceWarning):
         costs = system.rollout_costs(scattered(1, 0.1)[0].float(), controls)
     assert costs.isfinite().tolist() == [True, False, False]
+
+
+def test_a_full_list_of_contacts_is_counted(monkeypatch, tmp_path):
+    monkeypatch.setenv("TSALLIS_VIMPC_CACHE", str(tmp_path))
+    monkeypatch.setattr(contacts, "MOST_LISTED", 3)
+    box = f'<geom type="plane" size="1 1 1"/><body pos="0 0 .11"><freejoint name="j"/>{solid("box")}</body>'
+    text = f'<mujoco><worldbody>{box}</worldbody><actuator><motor joint="j"/></actuator></mujoco>'
+    system = MuJoCoSystem(text, position).compile()
+    starts = system.initial_state + torch.tensor([[0.0], [1.0]]) * torch.eye(13)[2]  # on the floor, and in the air
+    with pytest.warns(SolverWarning, match="1 of 2 rollouts lost a contact"):
+        assert system.rollout_states(starts, torch.zeros(2, 1, 1)).isfinite().all()
 
 
 def test_a_model_with_little_memory_compiles():

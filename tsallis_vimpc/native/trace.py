@@ -7,7 +7,7 @@ __all__ = ['Tensors', 'Regions', 'carried_tensors', 'carried_parts', 'tensors_of
 # %% ../../nbs/9_internals/3_native/11_trace.ipynb #8227cc7b
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor, UntypedStorage

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fingerprint', 'differing', 'Written', 'StepCode', 'CompiledModel']
 
-# %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #d5b31dc8
+# %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #e237787f
 import functools
 import hashlib
 import json
@@ -33,13 +33,13 @@ from .step import PhysicsArguments, ThreadArguments
 from tsallis_vimpc.physics.stepping import (
     STIFFEST_IN_FLOAT32,
     STIFFEST_ON_LINKS,
-    Recipe,
+    StepRecipe,
     StepWriter,
     block_layout,
     stiffness_ratio,
 )
 
-# %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #fe0c38c3
+# %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #669c9ca1
 _PARTS = (
     "body_",
     "jnt_",
@@ -67,7 +67,7 @@ def _version() -> bytes:
     return hashlib.sha256(repr((sources, Target.host(), require("mujoco", "mujoco").__version__)).encode()).digest()
 
 
-def fingerprint(recipe: Recipe) -> str:
+def fingerprint(recipe: StepRecipe) -> str:
     """A name that two recipes share only if the same machine code serves both."""
     model, digest = recipe.model, hashlib.sha256(_version())
     names = [name for name in dir(model.source) if name.startswith(_PARTS) and name not in _UNREAD.split()]
@@ -93,7 +93,7 @@ def differing(models: Sequence[Model]) -> frozenset[str]:
     }
     return frozenset(names | INVERSE_MASSES if names & MASSES else names)
 
-# %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #cd55899b
+# %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #20dc815c
 class Written(NamedTuple):
     """The LLVM `text` of a step, the `rows` of its block, and the bytes of its `workspace`."""
 
@@ -102,7 +102,7 @@ class Written(NamedTuple):
     workspace: int
 
 
-def _written(recipe: Recipe, geometry: Geometry, key: str) -> Written:
+def _written(recipe: StepRecipe, geometry: Geometry, key: str) -> Written:
     if (stored := read_entry(key)) is not None:
         return Written(*json.loads(zlib.decompress(stored)))
     writer = StepWriter(recipe, geometry)
@@ -110,11 +110,11 @@ def _written(recipe: Recipe, geometry: Geometry, key: str) -> Written:
     write_entry(key, zlib.compress(json.dumps(written).encode(), 1))
     return written
 
-
+# %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #fb46fc31
 class StepCode:
     """The `machine` code of a `recipe` with the fingerprint `key`, the `rows` of its block, and its `work`."""
 
-    def __init__(self, recipe: Recipe, key: str) -> None:
+    def __init__(self, recipe: StepRecipe, key: str) -> None:
         geometry = Geometry(recipe.model, recipe.pairs)
         text, self.rows, self._workspace_size = _written(recipe, geometry, key)
         self.machine, self.work, self.floats = (
@@ -153,7 +153,7 @@ class StepCode:
             record.colliders, record.distance = address_of("mjCOLLISIONFUNC"), address_of("mj_geomDistance")
         return record
 
-
+# %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #cf81e76f
 _in_use: weakref.WeakValueDictionary[str, StepCode] = weakref.WeakValueDictionary()
 
 
@@ -172,7 +172,7 @@ class CompiledModel:
         self.sensors, self.stored, self.slots, self.passes = sensors, stored, slots, passes
         ratio = stiffness_ratio(self.model, pairs)
         real, soft = F64 if ratio > STIFFEST_IN_FLOAT32 else stored, bool(ratio <= STIFFEST_ON_LINKS)
-        recipe = Recipe(self.model, pairs, sensors, self.parameters, stored, real, soft, slots, passes)
+        recipe = StepRecipe(self.model, pairs, sensors, self.parameters, stored, real, soft, slots, passes)
         self.code = _in_use.get(key := fingerprint(recipe)) or _in_use.setdefault(key, StepCode(recipe, key))
         self.layout, self.values = block_layout(self.model, sensors), self.model.parameter_values(self.parameters)
 

@@ -93,7 +93,7 @@ def _fields(model: MjModel) -> Iterator[str]:
             for k in np.unique(np.nonzero(getattr(model, name))[0]):
                 yield f"{_name(model, part, k)} has {field}"
 
-# %% ../../nbs/9_internals/2_physics/7_features.ipynb #daa9adfc
+# %% ../../nbs/9_internals/2_physics/7_features.ipynb #80e517d8
 def _tendons(model: MjModel) -> Iterator[str]:
     for k in range(model.ntendon):
         wraps = slice(model.tendon_adr[k], model.tendon_adr[k] + model.tendon_num[k])
@@ -117,7 +117,7 @@ def _actuators(model: MjModel) -> Iterator[str]:
         if unknown or model.actuator_actnum[k] > 1 or model.actuator_ctrlnum[k] != 1:
             yield f"{_name(model, 'actuator', k)} has {' and '.join(unknown) or 'several inputs'}"
 
-
+# %% ../../nbs/9_internals/2_physics/7_features.ipynb #f2843d68
 def _contact_sensor(model: Model, sensor: Sensor, pairs: Sequence[Pair]) -> Iterator[str]:
     wanted, reduction, count = sensor.options[:3]
     if sensor.target[0] == SITE:

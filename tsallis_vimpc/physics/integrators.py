@@ -19,7 +19,7 @@ from .model import Model
 EULER, RK4, IMPLICIT, IMPLICIT_FAST = range(4)  # mujoco.mjtIntegrator
 NO_EULER_DAMPING = 1 << 15  # mujoco.mjtDisableBit.mjDSBL_EULERDAMP
 
-# %% ../../nbs/9_internals/2_physics/5_integrators.ipynb #822e9192
+# %% ../../nbs/9_internals/2_physics/5_integrators.ipynb #a32dd95d
 def _symmetric_damping(body: Kinematics, dampers: list[Damper]) -> SparseMatrix:
     model = body.model
     if model.opt.integrator == EULER:
@@ -57,7 +57,7 @@ def damping_matrix(body: Kinematics, dampers: list[Damper]) -> SparseMatrix:
                     entries[i, j] = entries.get((i, j), 0.0) + slope
     return {place: value * model.opt.timestep for place, value in entries.items() if not equals(value, 0)}
 
-
+# %% ../../nbs/9_internals/2_physics/5_integrators.ipynb #8f409c1a
 def damped(model: Model, mass: SparseMatrix, damping: SparseMatrix, acceleration: Vector) -> Vector:
     """Equation (1), one tree of bodies at a time."""
     result, whole = vector(acceleration), _fully_implicit(model)

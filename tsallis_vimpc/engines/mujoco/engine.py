@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MocapPoses', 'Physics', 'MuJoCoPhysics', 'MjModel']
 
-# %% ../../../nbs/3_engines/02_mujoco/03_engine.ipynb #a93ca990
+# %% ../../../nbs/3_engines/02_mujoco/03_engine.ipynb #729a731d
 import copy
 import ctypes
 import os
@@ -25,7 +25,7 @@ from ...compiler.ir.program import Program
 from ...control.checks import require
 from tsallis_vimpc.engines.mujoco.models import (
     MjModel,
-    Watch,
+    ModelWatch,
     bits,
     find_reading,
     joint_columns,
@@ -57,7 +57,7 @@ class MocapPoses:
         """Threads that have no poses of their own see these too."""
         self._latest = self._own.poses = poses
 
-# %% ../../../nbs/3_engines/02_mujoco/03_engine.ipynb #20fed71c
+# %% ../../../nbs/3_engines/02_mujoco/03_engine.ipynb #a7073446
 _ENGINES: weakref.WeakSet["Physics"] = weakref.WeakSet()
 
 
@@ -84,7 +84,7 @@ class Physics(ABC):
 
     def _attach(self) -> None:
         """Make what is `_NOT_COPIED`."""
-        self.lock, self._watch = threading.RLock(), Watch(self.model)
+        self.lock, self._watch = threading.RLock(), ModelWatch(self.model)
         self.sensors = [self.model.sensor(each.number) for each in self.readings if each.kind == "sensor"]
         _ENGINES.add(self)
 

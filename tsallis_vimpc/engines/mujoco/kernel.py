@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['TROUBLES', 'EngineArguments', 'TracedCosts', 'contact_kernel', 'Outcome', 'CompiledRollouts']
 
-# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #7c506370
+# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #5c99dd8b
 import functools
 import math
 import operator
 import threading
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -48,7 +48,7 @@ from ...physics.compiled import CompiledModel, StepCode
 if TYPE_CHECKING:
     from tsallis_vimpc.engines.mujoco.system import MuJoCoSystem
 
-# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #68d77b2f
+# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #12b01c7b
 class EngineArguments(Arguments):
     step = Integer()  # the address of the model's machine code
     arguments = Integer()  # the address of its PhysicsArguments
@@ -69,7 +69,7 @@ class TracedCosts(NamedTuple):
         kind = kind_of(self.seen.dtype)
         if (function := self.functions.get(name)) is None:
             return lift(0, kind)
-        inputs: list[tuple[Tensor, Any]] = list(zip((self.seen, self.control), arguments, strict=False))
+        inputs: list[tuple[Tensor, object]] = list(zip((self.seen, self.control), arguments, strict=False))
         inputs += [(torch.tensor(0, device="cpu"), RolloutArguments.time + ROW)] * self.time_varying
         value, faults = trace(name, function, inputs, (), symbolic)
         return (
@@ -122,7 +122,7 @@ def contact_kernel(
     kernel.work += substeps * code.work
     return kernel
 
-# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #b32f286f
+# %% ../../../nbs/3_engines/02_mujoco/05_kernel.ipynb #2593a87b
 class Outcome(NamedTuple):
     """For each rollout: its cost, which of the `TROUBLES` it had, and what the costs saw."""
 

@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['MjModel', 'MjSpec', 'ModelSource', 'bits', 'make_plannable', 'load_model', 'add_motors', 'load_models', 'names',
-           'control_ranges', 'start_of', 'state_of', 'mocap_of', 'Reading', 'find_reading', 'joint_columns', 'Watch']
+           'control_ranges', 'start_of', 'state_of', 'mocap_of', 'Reading', 'find_reading', 'joint_columns',
+           'ModelWatch']
 
 # %% ../../../nbs/3_engines/02_mujoco/02_models.ipynb #98b27251
 import copy
@@ -187,12 +188,12 @@ def joint_columns(model: MjModel, name: str, velocity: bool) -> slice:
     edges = [*(model.nq + model.jnt_dofadr), model.nq + model.nv] if velocity else [*model.jnt_qposadr, model.nq]
     return slice(int(edges[number]), int(edges[number + 1]))
 
-# %% ../../../nbs/3_engines/02_mujoco/02_models.ipynb #5e6cd355
+# %% ../../../nbs/3_engines/02_mujoco/02_models.ipynb #8c84081f
 _PICTURE = ("tex_", "mat_", "light_", "skin_", "text_", "name", "paths", "key_")
 _FIXED = ("mesh_", "oct_", "bvh_")
 
 
-class Watch:
+class ModelWatch:
     """Tells when `model` has been edited."""
 
     def __init__(self, model: MjModel) -> None:

@@ -306,7 +306,7 @@ class MuJoCoSystem(Compilable):
         return step_hint(self.physics) + (self._tally.lately < 1) * " The others did not diverge: check their costs."
 
     @deferred_interrupts()
-    def compile(self, *, slots: int | None = None, passes: int = 30) -> Self:
+    def compile(self, *, slots: int | None = None, passes: int = 100) -> Self:
         """The same system, with its rollouts in one vector kernel. `step` stays MuJoCo.
 
         This one stays uncompiled. The two share their model and their mocap bodies.

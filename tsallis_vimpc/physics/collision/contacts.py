@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MOST_LISTED', 'most_contacts', 'ContactList']
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/07_contacts.ipynb #9c020d39
+# %% ../../../nbs/9_internals/2_physics/2_collision/07_contacts.ipynb #f11c7571
 import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
@@ -16,7 +16,7 @@ from .pairs import Pair
 from .primitives import COLLIDERS, Contact
 from .separation import Geometry, Separation, below_ceiling
 from .shapes import BOX, ELLIPSOID, HEIGHT_FIELD, SPHERE, Geom
-from ..step import Step, cases, integer_variables, variables
+from ..step import StepContext, cases, integer_variables, variables
 
 MOST_LISTED = 512
 
@@ -36,7 +36,7 @@ def _route(pair: Pair) -> Hashable:
         return pair.kinds
     return "terrain" if pair.kinds[0] == HEIGHT_FIELD else "boxes" if pair.kinds == (BOX, BOX) else "convex"
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/07_contacts.ipynb #0136133b
+# %% ../../../nbs/9_internals/2_physics/2_collision/07_contacts.ipynb #e51f682c
 class ContactList:
     """The contacts of `pairs` in this `step`. Pairs of different `labels` never share an entry.
 
@@ -45,7 +45,7 @@ class ContactList:
 
     def __init__(
         self,
-        step: Step,
+        step: StepContext,
         pairs: Sequence[Pair],
         geometry: Geometry,
         labels: Callable[[Pair], Hashable],
@@ -139,9 +139,10 @@ class ContactList:
         start = listed.start
         program.keep(values := np.array([contact.distance, *contact.point, *contact.normal, *contact.tangent], object))
         with program.loop(listed.count - start + 1) as rank, program.when(here := lanes & lane.filled.eq(rank)):
-            with program.when((place := start + rank) >= self.room):
+            fits = ((place := start + rank) < self.room) & (rank < program.look_up(self.capacities, group))
+            with program.when(negated(fits)):
                 self.step.overflowed(here)
-            with program.when(place < self.room):
+            with program.when(fits):
                 numbers = self.found[place].memory("depth")
                 with program.when(place < listed.count):
                     numbers.store(0, where(here, values, numbers.load(0, len(values))))

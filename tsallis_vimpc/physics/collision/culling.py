@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SLACK', 'face_gap', 'edge_gap', 'height_above', 'Volume', 'CullingTest', 'CullingTree', 'PlacedVolumes']
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/04_culling.ipynb #3d6bcff4
+# %% ../../../nbs/9_internals/2_physics/2_collision/04_culling.ipynb #9ec83ba5
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -18,7 +18,7 @@ from .shapes import BOX, CAPSULE, HEIGHT_FIELD, PLANE, Geom
 from ..dynamics.kinematics import Frame, Kinematics
 from ..dynamics.spatial import matrix
 from ..model import Model
-from ..step import Step, cases, integer_variables, variables
+from ..step import StepContext, cases, integer_variables, variables
 
 SLACK = 1e-5  # metres by which a test errs on the side of caution, to cover rounding
 
@@ -150,11 +150,11 @@ class CullingTree:
     def is_plane(self, volume: int) -> bool:
         return volume < self.model.ngeom and self.model.geom_type[volume] == PLANE
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/04_culling.ipynb #f24474f7
+# %% ../../../nbs/9_internals/2_physics/2_collision/04_culling.ipynb #1ec3f9f3
 class PlacedVolumes:
     """The volumes of `tree`, where they are in this `step`. Their positions are relative to `origin`."""
 
-    def __init__(self, step: Step, tree: CullingTree) -> None:
+    def __init__(self, step: StepContext, tree: CullingTree) -> None:
         self.program, self.model, self.tree, body = step.program, step.model, tree, step.body
         self.origin = body.origins[int(np.bincount(step.model.body_treeid + 1)[1:].argmax())]
         self.poses = step.workspace.records(len(tree.volumes), centre=3, x=3, y=3, z=3)

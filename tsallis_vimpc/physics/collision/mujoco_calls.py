@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MOST_PER_PAIR', 'CONTACT_SIZE', 'address_of', 'write_lane', 'each_lane', 'called_contacts', 'called_distance']
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/06_mujoco.ipynb #21ffa9be
+# %% ../../../nbs/9_internals/2_physics/2_collision/06_mujoco.ipynb #2ec39b52
 import ctypes
 import functools
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ from ...control.checks import require
 from .pairs import Pair
 from .primitives import Contact
 from .shapes import Geom
-from ..step import PhysicsArguments, Step, integer_variables
+from ..step import PhysicsArguments, StepContext, integer_variables
 
 MOST_PER_PAIR = 50  # mjMAXCONPAIR
 CONTACT_SIZE = 10  # an mjPreContact is a distance, a point, a normal and a tangent
@@ -33,7 +33,7 @@ def address_of(symbol: str) -> int:
         return ctypes.addressof(ctypes.c_char.in_dll(ctypes.CDLL(str(path)), symbol))
     raise CompileError(f"MuJoCo's library is not in {folder}, so the kernel cannot call its colliders")
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/06_mujoco.ipynb #63634d56
+# %% ../../../nbs/9_internals/2_physics/2_collision/06_mujoco.ipynb #e0d23ad8
 def _one_lane(memory: Memory, lane: Scalar) -> tuple[Memory, int]:
     """The numbers of `lane` in `memory`, and how far apart they lie."""
     return Memory(memory.program, memory.address, memory.kind, pitch=1).after(lane), memory.pitch
@@ -47,7 +47,7 @@ def write_lane(memory: Memory, lane: Scalar, values: Sequence[Scalar]) -> None:
 
 
 @contextmanager
-def each_lane(step: Step, lanes: Scalar, numbers: Sequence[Scalar], geoms: Sequence[Geom]) -> Iterator[Scalar]:
+def each_lane(step: StepContext, lanes: Scalar, numbers: Sequence[Scalar], geoms: Sequence[Geom]) -> Iterator[Scalar]:
     """A loop over those `lanes` that are sound, in which the thread's `mjData` has the poses of the geoms `numbers`."""
     program, staged = step.program, step.workspace.floats(1 + 12 * len(geoms))
     poses = np.concatenate([[*geom.centre, *geom.axes.ravel()] for geom in geoms])
@@ -62,9 +62,9 @@ def each_lane(step: Step, lanes: Scalar, numbers: Sequence[Scalar], geoms: Seque
                 rotations.store(9 * number, pose[3:])
             yield lane
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/06_mujoco.ipynb #40d8b340
+# %% ../../../nbs/9_internals/2_physics/2_collision/06_mujoco.ipynb #976f9112
 def called_contacts(
-    step: Step, pairs: Sequence[Pair], row: Scalar, geoms: Sequence[Geom], lanes: Scalar
+    step: StepContext, pairs: Sequence[Pair], row: Scalar, geoms: Sequence[Geom], lanes: Scalar
 ) -> tuple[Scalar, Iterator[Contact]]:
     """Run MuJoCo's collider of `pairs[row]` in `lanes`. Returns the lanes that touch, and a loop over the contacts."""
     program, types = step.program, int(require("mujoco", "mujoco").mjtGeom.mjNGEOMTYPES)
@@ -93,7 +93,7 @@ def called_contacts(
 
 
 def called_distance(
-    step: Step, lanes: Scalar, numbers: Sequence[Scalar], geoms: Sequence[Geom], most: float
+    step: StepContext, lanes: Scalar, numbers: Sequence[Scalar], geoms: Sequence[Geom], most: float
 ) -> tuple[Scalar, Vector]:
     """`mj_geomDistance` of two geoms, in `lanes` and up to `most`: their distance, and the nearest point of each."""
     program, found = step.program, step.workspace.floats(7)

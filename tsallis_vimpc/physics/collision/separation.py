@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PATCH', 'PATCH_SIZE', 'MOST_SEARCH_STEPS', 'Geometry', 'gjk_step', 'Separation', 'below_ceiling']
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/05_separation.ipynb #4cf0b180
+# %% ../../../nbs/9_internals/2_physics/2_collision/05_separation.ipynb #4cabc9f5
 import itertools
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from .pairs import Pair
 from .shapes import HEIGHT_FIELD, MESH, PLANE, SHAPES, Geom
 from ..dynamics.spatial import cross, unit
 from ..model import Model
-from ..step import PhysicsArguments, Step, cases, variables
+from ..step import PhysicsArguments, StepContext, cases, variables
 
 # %% ../../../nbs/9_internals/2_physics/2_collision/05_separation.ipynb #63de1a42
 PATCH = 16
@@ -93,14 +93,14 @@ def gjk_step(triangle: Vector, new: Vector) -> tuple[Vector, Vector]:
         best, nearest = where(better, vector([new, first, second]), best), where(better, point, nearest)
     return best, nearest
 
-# %% ../../../nbs/9_internals/2_physics/2_collision/05_separation.ipynb #a11349a0
+# %% ../../../nbs/9_internals/2_physics/2_collision/05_separation.ipynb #48f07529
 MOST_SEARCH_STEPS = 10
 
 
 class Separation:
     """Tests of whether `pairs` are apart, on their own shapes."""
 
-    def __init__(self, step: Step, volumes: PlacedVolumes, geometry: Geometry, pairs: Sequence[Pair]) -> None:
+    def __init__(self, step: StepContext, volumes: PlacedVolumes, geometry: Geometry, pairs: Sequence[Pair]) -> None:
         self.program, self.model, self.volumes, self.geometry = step.program, step.model, volumes, geometry
         self.pairs, self.numbers = pairs, Memory.at(step.program, PhysicsArguments.geometry, pitch=1)
         self.known = step.workspace.records(len(pairs), first=3, second=3, reach=0, touching=0)
@@ -177,7 +177,9 @@ class Separation:
         self.known[row].touching = where(touching, 1.0, 0.0)
 
 
-def below_ceiling(step: Step, volumes: PlacedVolumes, geometry: Geometry, pairs: Sequence[Pair], row: Scalar) -> Scalar:
+def below_ceiling(
+    step: StepContext, volumes: PlacedVolumes, geometry: Geometry, pairs: Sequence[Pair], row: Scalar
+) -> Scalar:
     """The lanes in which the geom of `pairs[row]` reaches below the ceiling of its height field."""
     program, model = step.program, step.model
     terrain, box = volumes.geom([p.geoms[0] for p in pairs], row), volumes.box([p.geoms[1] for p in pairs], row)

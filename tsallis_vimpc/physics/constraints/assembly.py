@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['row_blocks', 'contact_support', 'contact_frame', 'contact_law', 'contact_constants', 'Family', 'ContactBlocks']
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/06_assembly.ipynb #cb420bce
+# %% ../../../nbs/9_internals/2_physics/3_constraints/06_assembly.ipynb #4afd51bf
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,15 +15,15 @@ from ..collision.pairs import Pair
 from .cones import ELLIPTIC, ONE_SIDED, PYRAMID, Law, elliptic_constants
 from .hessian import Hessian
 from .links import LinkSystem
-from .newton import Block, BlockList
+from .newton import UNROLLED, BlockList, ConstraintBlock
 from .rows import Row, Softness, stiffness
 from ..dynamics.kinematics import chain
 from ..dynamics.spatial import cross, unit, velocity_at
 from ..model import Model
-from ..step import Step, cases, variables
+from ..step import StepContext, cases, variables
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/06_assembly.ipynb #575bbb7e
-def row_blocks(step: Step, law: Law, rows: Sequence[Row]) -> BlockList:
+# %% ../../../nbs/9_internals/2_physics/3_constraints/06_assembly.ipynb #3fd58c7b
+def row_blocks(step: StepContext, law: Law, rows: Sequence[Row]) -> BlockList:
     """The `rows`, as blocks of `law`. If all are always present, they keep their order."""
     blocks = BlockList(step, law, 1, [sorted(row.direction) for row in rows], len(rows), len(rows))
     for number, row in enumerate(rows):
@@ -61,16 +61,17 @@ def contact_constants(model: Model, condim: int, impedance: Scalar, inverse_mass
     normal = stiffness(impedance, inverse_mass)
     return vector([normal]) if law is ONE_SIDED else elliptic_constants(normal, model.opt.impratio / squared)
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/06_assembly.ipynb #f34aec28
+# %% ../../../nbs/9_internals/2_physics/3_constraints/06_assembly.ipynb #a5fa9882
 class Family(NamedTuple):
     condim: int
     on_link: bool
+    width: int = 0  # the size of all its supports, or 0 if they may differ
 
 
 class ContactBlocks:
     """The blocks of `contacts` for `system`, in one of the `lists` for each family."""
 
-    def __init__(self, step: Step, contacts: ContactList, system: Hessian | LinkSystem) -> None:
+    def __init__(self, step: StepContext, contacts: ContactList, system: Hessian | LinkSystem) -> None:
         self.program, self.model, self.contacts, self.groups = step.program, step.model, contacts, contacts.groups
         self._body, self._system, self._places = step.body, system, step.workspace.integers(contacts.room)
         on_links = isinstance(system, LinkSystem)
@@ -81,6 +82,9 @@ class ContactBlocks:
             else contact_support(step.model, pair)
             for pair, family in zip(self.groups, self._families, strict=True)
         ]
+        widths = [len(support) for support in self._supports]
+        if len(set(zip(self._families, widths, strict=True))) <= 2 and max(widths) <= UNROLLED:
+            self._families = [each._replace(width=width) for each, width in zip(self._families, widths, strict=True)]
         self.lists: dict[Family, BlockList] = {}
         self._first_names, self._numbers = np.zeros((2, len(self.groups)), int)
         for family in sorted(set(self._families)):
@@ -99,7 +103,7 @@ class ContactBlocks:
     def _members(self, family: Family) -> list[int]:
         return [group for group, own in enumerate(self._families) if own == family]
 
-    def _keep_motions(self, step: Step) -> None:
+    def _keep_motions(self, step: StepContext) -> None:
         """Store the joints' axes about the origin of the contacts' points, and the velocity of every unknown."""
         body, system = step.body, self._system
         self._axes, self._rates = step.workspace.records(step.model.nv, axis=6), step.workspace.floats(system.size)
@@ -129,7 +133,9 @@ class ContactBlocks:
         *constants, damping = (self.program.look_up(column, group) for column in columns)
         return Softness(*constants), damping
 
-    def _write_columns(self, block: Block, family: Family, group: Scalar, point: Vector, directions: Vector) -> None:
+    def _write_columns(
+        self, block: ConstraintBlock, family: Family, group: Scalar, point: Vector, directions: Vector
+    ) -> None:
         def column(axis: Vector, point: Vector) -> Vector:
             return np.concatenate([directions[:3] @ velocity_at(axis, point), directions[3:] @ axis[:3]])
 
@@ -178,7 +184,7 @@ class ContactBlocks:
         if isinstance(self._system, Hessian):
             self._system.find_fill()
 
-    def _couple(self, block: Block, family: Family, group: Scalar) -> None:
+    def _couple(self, block: ConstraintBlock, family: Family, group: Scalar) -> None:
         if isinstance(hessian := self._system, Hessian):
             couples = [
                 int(own == family and not hessian.covers(each))
@@ -192,6 +198,6 @@ class ContactBlocks:
         """After the solver, the force and the torque of the contact at `place` on its second geom, in its own frame."""
         group, found = self.contacts.entries[place].group, variables(self.program, wrench=np.zeros(6))
         for family in cases(self.program, self._families, group):
-            force = Block(self.lists[family], self._places.load(place, 1)[0]).response().force
+            force = ConstraintBlock(self.lists[family], self._places.load(place, 1)[0]).response().force
             found.wrench = np.concatenate([force * self._scales(group, family.condim), np.zeros(6 - family.condim)])
         return found.wrench

@@ -3,17 +3,17 @@
 # %% auto #0
 __all__ = ['row_start', 'pairs_of', 'Hessian']
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/04_hessian.ipynb #2e13d0bd
+# %% ../../../nbs/9_internals/2_physics/3_constraints/04_hessian.ipynb #7fa66d0b
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from ...compiler.ir.numbers import Number, Scalar, Vector
 from .cones import Response
-from .newton import Block
+from .newton import ConstraintBlock
 from ..dynamics.matrices import SparseMatrix, mass_matrix, solve, times, with_fill
 from ..integrators import damped
-from ..step import Step, StoredValues, integer_variables, variables
+from ..step import StepContext, StoredValues, integer_variables, variables
 
 
 def row_start(i: Scalar) -> Scalar:
@@ -25,7 +25,7 @@ def pairs_of(joints: Sequence[int]) -> Iterator[tuple[int, int]]:
     """The entries below the diagonal to which a constraint on `joints` adds."""
     return itertools.combinations(sorted(joints, reverse=True), 2)
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/04_hessian.ipynb #d3ece3e0
+# %% ../../../nbs/9_internals/2_physics/3_constraints/04_hessian.ipynb #cf71f0d0
 class Hessian:
     """The system `H x = b` of this `step`, for the smooth `forces`. H has the entries of M and of `supports`.
 
@@ -34,7 +34,7 @@ class Hessian:
 
     refines = True
 
-    def __init__(self, step: Step, forces: Vector, supports: Iterable[Sequence[int]]) -> None:
+    def __init__(self, step: StepContext, forces: Vector, supports: Iterable[Sequence[int]]) -> None:
         self.program, self.size, workspace = step.program, step.model.nv, step.workspace
         mass = mass_matrix(step.body)
         self._model, self._mass = step.model, StoredValues(workspace, mass)
@@ -54,7 +54,7 @@ class Hessian:
         """Whether a constraint on the ascending `joints` causes no further fill."""
         return set(joints[:-1]) <= set(self._rows[joints[-1]])
 
-    def couple(self, block: Block) -> None:
+    def couple(self, block: ConstraintBlock) -> None:
         """Make room for `block` in this step. We couple its last joint with the others, and the rest is fill."""
         program, self._may_couple = self.program, True
         with program.when(self._state.coupled.eq(0)), program.loop(row_start(self.size)) as place:
@@ -98,7 +98,7 @@ class Hessian:
         for i, j in self._pattern:
             self.entries.store(row_start(i) + j, self._mass.get((i, j)))
 
-    def add(self, block: Block, response: Response, force: Vector) -> None:
+    def add(self, block: ConstraintBlock, response: Response, force: Vector) -> None:
         for rank, i in block.joints():
             column, row = block.column(rank), self.entries.after(row_start(i))
             self.vector.store(i, sum(column * force, self.vector.load(i, 1)[0]))

@@ -4,7 +4,7 @@
 __all__ = ['NO_SAFE_SPRINGS', 'CONNECT', 'WELD', 'JOINT_EQUALITY', 'TENDON_EQUALITY', 'EQUALITIES', 'Softness', 'stiffness',
            'Row', 'limit_rows', 'friction_rows', 'equality_frames', 'equality_rows']
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/01_rows.ipynb #15416d29
+# %% ../../../nbs/9_internals/2_physics/3_constraints/01_rows.ipynb #a4871a50
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from ..model import Model, nonzero
 NO_SAFE_SPRINGS = 1 << 12  # mujoco.mjtDisableBit.mjDSBL_REFSAFE
 CONNECT, WELD, JOINT_EQUALITY, TENDON_EQUALITY = range(4)  # mujoco.mjtEq
 
-
+# %% ../../../nbs/9_internals/2_physics/3_constraints/01_rows.ipynb #89667c3e
 class Softness(NamedTuple):
     """The constants of equations (1) and (2)."""
 
@@ -57,7 +57,7 @@ def stiffness(impedance: Scalar, inverse_mass: Scalar) -> Scalar:
     """The D of equation (2)."""
     return impedance / maximum((1 - impedance) * inverse_mass, TINY)
 
-
+# %% ../../../nbs/9_internals/2_physics/3_constraints/01_rows.ipynb #2bd42c52
 class Row(NamedTuple):
     """A row J with its D, its reference acceleration and its Â. It exists in the lanes that are `present`."""
 

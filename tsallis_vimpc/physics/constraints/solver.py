@@ -3,20 +3,20 @@
 # %% auto #0
 __all__ = ['FLAT', 'MOST_TRIALS', 'FEWEST_JOINTS', 'MOST_DENSE', 'WHOLE_STEPS', 'line_search', 'Solver']
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #51b20c14
+# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #d0c740a7
 from collections.abc import Sequence
 
 from ...compiler.ir.numbers import Scalar, Vector, where
 from ...compiler.ir.program import Program
 from ..collision.contacts import ContactList
-from .assembly import ContactBlocks, row_blocks
+from .assembly import ContactBlocks, contact_support, row_blocks
 from .cones import DRY, LINEAR, ONE_SIDED
 from .hessian import Hessian
-from .links import LinkSystem
-from .newton import Block, BlockList
+from .links import DenseRows, LinkSystem
+from .newton import BlockList, ConstraintBlock
 from .rows import equality_rows, friction_rows, limit_rows
 from ..dynamics.kinematics import chain
-from ..step import Step, variables
+from ..step import StepContext, variables
 
 # %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #3b6bab72
 FLAT = 0.1  # a slope counts as zero if it is at most this part of the slope at the start
@@ -47,23 +47,25 @@ def line_search(program: Program, lists: Sequence[BlockList], lanes: Scalar) -> 
         )
     return search.length
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #9e774239
+# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #b0006e7b
 FEWEST_JOINTS, MOST_DENSE = 16, 64
 
 
 def _system(
-    step: Step, forces: Vector, lists: Sequence[BlockList], contacts: ContactList | None, on_links: bool
+    step: StepContext, forces: Vector, lists: Sequence[BlockList], contacts: ContactList | None, on_links: bool
 ) -> Hessian | LinkSystem:
     groups, supports = contacts.groups if contacts else [], [support for blocks in lists for support in blocks.supports]
     touching = sorted({max(pair.links) for pair in groups if min(pair.links) < 0})
     if on_links and contacts and touching and step.model.nv >= FEWEST_JOINTS:
         between = [k for k, pair in enumerate(groups) if min(pair.links) >= 0]
-        dense = int(contacts.capacities[between].sum()) + sum(len(support) > 1 for support in supports)
-        if dense <= MOST_DENSE and all(groups[k].surface.condim == 1 for k in between):
-            return LinkSystem(step, forces, touching, dense)
+        wide = [support for support in supports if len(support) > 1]
+        room = int(contacts.capacities[between].sum()) + len(wide)
+        if room <= MOST_DENSE and all(groups[k].surface.condim == 1 for k in between):
+            joints = sorted(set().union(*wide, *(contact_support(step.model, groups[k]) for k in between)))
+            return LinkSystem(step, forces, touching, DenseRows(step, joints, room) if room else None)
     return Hessian(step, forces, supports + [chain(step.model, link) for pair in groups for link in pair.links])
 
-# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #5832e6d8
+# %% ../../../nbs/9_internals/2_physics/3_constraints/07_solver.ipynb #0c45c2e6
 WHOLE_STEPS = 3  # soft contacts mostly converge within so many, and are not worth a search before
 
 
@@ -73,7 +75,9 @@ class Solver:
     It works `on_links` if that is allowed, the model is `soft` and its shape suits it, and else in joint space.
     """
 
-    def __init__(self, step: Step, forces: Vector, contacts: ContactList | None, soft: bool, on_links: bool) -> None:
+    def __init__(
+        self, step: StepContext, forces: Vector, contacts: ContactList | None, soft: bool, on_links: bool
+    ) -> None:
         self.step, self.program, self._soft, body = step, step.program, soft, step.body
         self.equalities = [row for row in equality_rows(body) if row.direction]
         kinds = [(LINEAR, self.equalities)]
@@ -89,7 +93,7 @@ class Solver:
 
     def equality_force(self, number: int) -> Scalar:
         """After `solve`, the force of the row `equalities[number]`."""
-        return Block(self._lists[0], number).response().force[0]
+        return ConstraintBlock(self._lists[0], number).response().force[0]
 
     def solve(self, passes: int) -> Vector:
         """The acceleration, after at most `passes` Newton steps."""

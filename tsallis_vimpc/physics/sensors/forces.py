@@ -4,7 +4,7 @@
 __all__ = ['CONTACT_FIELDS', 'UNSORTED', 'DEEPEST', 'STRONGEST', 'NET_FORCE', 'AT_FRAMES', 'OF_SOLUTION', 'SensedContact',
            'Solution', 'contact_sign', 'force_reading']
 
-# %% ../../../nbs/9_internals/2_physics/4_sensors/02_forces.ipynb #40339ee3
+# %% ../../../nbs/9_internals/2_physics/4_sensors/02_forces.ipynb #c1d84f6e
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -21,9 +21,9 @@ from ..dynamics.kinematics import BODY, GEOM, XBODY, Frame
 from ..dynamics.spatial import TINY, cross
 from ..model import Model
 from .motion import Sensor, subtree
-from ..step import Step, variables
+from ..step import StepContext, variables
 
-# %% ../../../nbs/9_internals/2_physics/4_sensors/02_forces.ipynb #523c17e6
+# %% ../../../nbs/9_internals/2_physics/4_sensors/02_forces.ipynb #d3de7dc0
 class SensedContact(NamedTuple):
     """A contact in the lanes `present`. `force` and `torque` act on its second geom, along the rows of `frame`."""
 
@@ -39,7 +39,7 @@ class SensedContact(NamedTuple):
 class Solution:
     """The results of a `step`: its `actuation`, and the `acceleration` that its `solver` found."""
 
-    def __init__(self, step: Step, actuation: Actuation, solver: Solver, acceleration: Vector) -> None:
+    def __init__(self, step: StepContext, actuation: Actuation, solver: Solver, acceleration: Vector) -> None:
         self.step, self.actuation, self.solver, body = step, actuation, solver, step.body
         lift = np.concatenate([np.zeros(3), -step.model.gravity])
         self._links = {link: motion + body.drifts[link] + lift for link, motion in body.motions(acceleration).items()}
@@ -102,7 +102,7 @@ def _transmitted(solution: Solution, site: Frame) -> Vector:
         )
     return total.wrench.reshape(2, 3) @ site.axes
 
-# %% ../../../nbs/9_internals/2_physics/4_sensors/02_forces.ipynb #0d77c5e2
+# %% ../../../nbs/9_internals/2_physics/4_sensors/02_forces.ipynb #0449fd77
 CONTACT_FIELDS = ("found", "force", "torque", "dist", "pos", "normal", "tangent")
 UNSORTED, DEEPEST, STRONGEST, NET_FORCE = range(4)
 
@@ -118,7 +118,7 @@ def contact_sign(model: Model, sensor: Sensor, pair: Pair) -> int:
     in_order, turned = (matches(*sensor.target, side) and matches(*sensor.reference, 1 - side) for side in (0, 1))
     return 1 if in_order else -int(turned)
 
-
+# %% ../../../nbs/9_internals/2_physics/4_sensors/02_forces.ipynb #813fec5c
 def _net_contact(solution: Solution, contacts: Iterator[SensedContact]) -> Vector:
     total = variables(
         solution.step.program, found=0.0, weight=0.0, point=np.zeros(3), force=np.zeros(3), torque=np.zeros(3)
@@ -136,7 +136,7 @@ def _net_contact(solution: Solution, contacts: Iterator[SensedContact]) -> Vecto
     axes = where(total.found > 0, np.eye(3)[:2].ravel(), 0.0)
     return vector([total.found, *force, *(total.torque - cross(point, force)), 0.0, *point, *axes])
 
-
+# %% ../../../nbs/9_internals/2_physics/4_sensors/02_forces.ipynb #ff8141e7
 def _chosen_contact(solution: Solution, contacts: Iterator[SensedContact], reduction: int) -> Vector:
     best = variables(solution.step.program, found=0.0, rank=math.inf, fields=np.zeros(16))
     for contact in contacts:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OF_FRAMES', 'OF_PARTS', 'OF_DISTANCES', 'Sensor', 'subtree', 'motion_reading', 'distance_reading']
 
-# %% ../../../nbs/9_internals/2_physics/4_sensors/01_motion.ipynb #338859b7
+# %% ../../../nbs/9_internals/2_physics/4_sensors/01_motion.ipynb #719942f4
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from ..dynamics.forces import tendon
 from ..dynamics.kinematics import BODY, GEOM, Frame, Kinematics, along
 from ..dynamics.spatial import TINY, cross, inverse, product, unit
 from ..model import Model, word
-from ..step import Step, variables
+from ..step import StepContext, variables
 
 
 class Sensor(NamedTuple):
@@ -106,7 +106,7 @@ def motion_reading(body: Kinematics, sensor: Sensor) -> Vector:
         return OF_FRAMES[sensor.kind](Frame.of(body, *sensor.target), Frame.of(body, *sensor.reference))
     return vector(OF_PARTS[sensor.kind](body, sensor.target[1]))
 
-# %% ../../../nbs/9_internals/2_physics/4_sensors/01_motion.ipynb #692eb68a
+# %% ../../../nbs/9_internals/2_physics/4_sensors/01_motion.ipynb #4c36ef2f
 OF_DISTANCES: dict[str, Callable[[Scalar, Vector], Vector]] = {
     "geomdist": lambda distance, points: vector([distance]),
     "geomnormal": lambda distance, points: where(
@@ -116,7 +116,7 @@ OF_DISTANCES: dict[str, Callable[[Scalar, Vector], Vector]] = {
 }
 
 
-def distance_reading(step: Step, sensor: Sensor) -> Vector:
+def distance_reading(step: StepContext, sensor: Sensor) -> Vector:
     """What a `sensor` of distance reads."""
     model, program = step.model, step.program
     sides = [
