@@ -36,7 +36,7 @@ class Problem:
 
 
 def exact_linear_cost(a, b, q, r, limit, start, goals, horizon) -> float:
-    """The closed-loop cost of exact MPC on x' = a x + b u, which solves a bounded least-squares problem at each step."""
+    """The closed-loop cost of exact MPC on x' = a x + b u, which solves bounded least squares at each step."""
     n, m = b.shape
     powers = [np.linalg.matrix_power(a, t) for t in range(horizon)]
     response = np.block([[powers[t - 1 - k] @ b if k < t else 0 * b for k in range(horizon)] for t in range(horizon)])
