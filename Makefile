@@ -41,6 +41,7 @@ gallery: .venv/has-dev  # the animations of the README and the gallery, in docs/
 bench: .venv/has-bench  # run it on an idle machine
 	$(BIN)/python benchmarks/run.py $(ARGS)
 	$(if $(filter-out --publish,$(ARGS)),,$(BIN)/python benchmarks/contact.py $(ARGS))
+	$(if $(filter-out --publish,$(ARGS)),,$(BIN)/python benchmarks/learned.py $(ARGS))
 
 bench-quality: .venv/has-bench  # how well the default controller, the paper's and pytorch_mppi control
 	$(BIN)/python benchmarks/quality.py $(ARGS)

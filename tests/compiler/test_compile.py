@@ -41,7 +41,7 @@ def long_chain(x, u):
         (lambda x, u: x[:, 0] / len(x), "disagree"),
         (lambda x, u: x[:, 0] if x[0, 0] > 0 else x[:, 1], "Python value"),
         (lambda x, u: torch.from_numpy(np.sin(x.numpy()[:, 0])), "Python value"),
-        (lambda x, u: x[:, 0] + torch.randn(len(x)), "random numbers"),
+        (lambda x, u: x[:, 0] + torch.poisson(x[:, 0].abs()), "random operation"),
         (lambda x, u: x[:, 0] + OUTSIDE.mul_(1), "writes to a tensor from outside"),
         (lambda x, u: x[:, 0].half().float(), "float16"),
         (lambda x, u: (x @ WIDE).sum(1), "20,000"),

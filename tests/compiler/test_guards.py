@@ -566,8 +566,7 @@ def test_buffers_for_one_size_of_batch():
     systems = pair(cost, dynamics)
     agreed([plain, systems[0]])
     follows(systems, lambda: ones.fill_(2))
-    with pytest.warns(CompileWarning, match="another row for each sample"):
-        follows(systems, lambda: ones[3:].fill_(5))
+    follows(systems, lambda: ones[3:].fill_(5))
 
 
 def test_a_function_that_wants_a_multiple_of_some_size():

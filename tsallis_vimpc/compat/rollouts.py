@@ -88,7 +88,7 @@ class Rollouts:
             if mppi.step_dependency or mppi.M > 1 or mppi.specific_action_sampler is not None:
                 raise CompileError("Cannot compile with step_dependent_dynamics, rollout_samples or an action sampler.")
             system = TorchSystem(late.step, late.charge, size, mppi.nu, late.charge, dtype=mppi.dtype, device=mppi.d)
-            self.fused = system.compile()
+            self.fused = system.compile(fallback=False)
         except (CompileError, ValueError) as error:
             self._give_up(str(error))
 

@@ -2,13 +2,13 @@
 
 # %% auto #0
 __all__ = ['Functions', 'RolloutArguments', 'inputs_of', 'ScratchLayout', 'RolloutKernel', 'rollout_kernel', 'stores', 'broken',
-           'BoundKernel', 'arguments_of', 'FusedRollout']
+           'BoundKernel', 'arguments_of', 'Group', 'FusedRollout']
 
 # %% ../../nbs/9_internals/1_compiler/5_fused.ipynb #dfbcdabd
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +33,12 @@ from tsallis_vimpc.compiler.ir.expressions import (
     where,
 )
 from .ir.kernel import Kernel
-from .ir.loops import INDEX, LONG, array, fold, roll
+from .ir.loops import INDEX, LONG, array, fold, multiply_adds, roll
 from .ir.memory import samples_last, working_space
 from .ir.statements import Call, Store
 from .tracing.symbolic import SymbolicTensors, TracedArguments
 from .tracing.tracer import trace
+from ..control.draws import Draws, current_draws
 from ..control.system import System
 
 
@@ -90,6 +91,9 @@ class ScratchLayout(NamedTuple):
 class RolloutKernel(Kernel):
     """A kernel that takes `RolloutArguments`, for `n` states and `m` controls. A trajectory adds `recorded` numbers."""
 
+    uses_rollout_number = False  # to draw random numbers, or to find a sample's own parameters
+    multiply_adds = 0  # in the dense layers of one step and of the terminal cost
+
     def __init__(
         self,
         step: Sequence[Store | Call],
@@ -120,7 +124,7 @@ class RolloutKernel(Kernel):
 def rollout_kernel(system: System, functions: Functions, symbolic: SymbolicTensors) -> RolloutKernel:
     """Trace `functions`, and build the kernel that rolls them out."""
     n, m, dtype, kind = system.state_dim, system.control_dim, system.dtype, kind_of(system.dtype)
-    given = RolloutArguments
+    given, symbolic.may_use_rollout_number = RolloutArguments, True
     here, there = (
         [row * given.advance + (VECTOR * (n + 1) + i) * LANES for i in range(n + 1)] for row in (ROW, ROW + 1)
     )
@@ -139,7 +143,7 @@ def rollout_kernel(system: System, functions: Functions, symbolic: SymbolicTenso
 
     running, following = formula("running_cost", (), commanded)[0], formula("dynamics", (n,), applied)
     final = cost + formula("terminal_cost", ())[0] if functions.terminal_cost is not None else cost
-    return RolloutKernel(
+    kernel = RolloutKernel(
         stores(there, [*following, where(given.advance.eq(0), cost, 0) + running]),
         begin=stores(here, [*first, lift(0, kind)]),
         end=[Store(given.costs, VECTOR * LANES, where(broken(state), math.nan, final))],
@@ -150,6 +154,9 @@ def rollout_kernel(system: System, functions: Functions, symbolic: SymbolicTenso
         layout=ScratchLayout(n + 1),
         recorded=given.rows * given.advance,
     )
+    kernel.uses_rollout_number = symbolic.uses_rollout_number
+    kernel.multiply_adds = multiply_adds([running, final, *following])
+    return kernel
 
 
 def stores(places: list[Expr], values: list[Expr]) -> list[Store]:
@@ -197,6 +204,22 @@ def arguments_of(
         noise=noise, noise_pitch=noise_pitch, noise_stride=stride, tensors=bound.tensors.table, engine=bound.engine,
     )  # fmt: skip
 
+# %% ../../nbs/9_internals/1_compiler/5_fused.ipynb #5b2c5b36
+class Group(NamedTuple):
+    """Group `number` of a batch whose random numbers come from `draws`."""
+
+    draws: Draws
+    number: int
+
+    def rows_of(self, batch: Tensor) -> Tensor:
+        """This group's part of `batch`. A single row is shared by all."""
+        return batch if len(batch) == 1 else batch.chunk(self.draws.groups)[self.number]
+
+    def fill_in(self, arguments: RolloutArguments) -> None:
+        robot, arguments.repeat = divmod(self.number, self.draws.repeats)
+        arguments.key, arguments.first_rollout = self.draws.keys[robot], self.number * self.draws.samples
+        arguments.stream_mask, arguments.fixed_draws = self.draws.stream_mask, self.draws.fixed
+
 # %% ../../nbs/9_internals/1_compiler/5_fused.ipynb #0a050377
 class FusedRollout:
     """The compiled form of a system's functions."""
@@ -224,22 +247,63 @@ class FusedRollout:
     def run(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int, record: Tensor | None) -> Tensor:
         """The total costs, padded to whole vectors. A `record`, if given, serves as the scratch array."""
         bound = self.current()
+        group = Group(current_draws(), 0) if bound.kernel.uses_rollout_number else None
+        return self._run(bound, group, starts, controls, noise, time, record, whole_path=record is not None)
+
+    def _run(
+        self,
+        bound: BoundKernel,
+        group: Group | None,
+        starts: Tensor,
+        controls: Tensor,
+        noise: Tensor | None,
+        time: int,
+        scratch: Tensor | None = None,
+        whole_path: bool = False,
+    ) -> Tensor:
         arguments = arguments_of(bound, self.system, starts, controls, noise, time)
+        if group is not None:
+            group.fill_in(arguments)
         size = arguments.vectors * bound.kernel.layout.rows * LANES
-        arguments.scratch = working_space(size * self.system.dtype.itemsize) if record is None else record
-        arguments.advance = 0 if record is None else size
+        arguments.scratch = working_space(size * self.system.dtype.itemsize) if scratch is None else scratch
+        arguments.advance = size if whole_path else 0
         arguments.costs = costs = starts.new_empty(arguments.vectors * LANES)
         bound.kernel.run(arguments)
         return costs
 
+    def _in_groups(
+        self, bound: BoundKernel, starts: Tensor, controls: Tensor, noise: Tensor | None
+    ) -> Iterator[tuple[Group | None, Tensor, Tensor, Tensor | None]]:
+        if not bound.kernel.uses_rollout_number:
+            yield None, starts, controls, noise
+            return
+        draws = current_draws()
+        for group in (Group(draws, number) for number in range(draws.groups)):
+            yield group, group.rows_of(starts), group.rows_of(controls), None if noise is None else group.rows_of(noise)
+
     def total_costs(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
-        costs, count = self.run(starts, controls, noise, time, None), controls.shape[0]
-        return costs[:count] if count % LANES else costs
+        bound, costs = self.current(), []
+        for group, first, own, own_noise in self._in_groups(bound, starts, controls, noise):
+            costs.append(self._run(bound, group, first, own, own_noise, time)[: len(own)])
+        return costs[0] if len(costs) == 1 else torch.cat(costs)
+
+    def costs_and_ends(
+        self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int
+    ) -> tuple[Tensor, Tensor]:
+        """The total costs `[N]`, and the last states `[N, n]`."""
+        bound, costs, ends = self.current(), [], []
+        for group, first, own, own_noise in self._in_groups(bound, starts, controls, noise):
+            scratch = starts.new_empty(-(-len(own) // LANES), self.system.state_dim + 1, LANES)
+            costs.append(self._run(bound, group, first, own, own_noise, time, scratch)[: len(own)])
+            ends.append(scratch.mT.flatten(0, 1)[: len(own), :-1])
+        return torch.cat(costs), torch.cat(ends)
 
     def simulate(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> tuple[Tensor, Tensor]:
-        count, horizon, _ = controls.shape
-        record = starts.new_empty(horizon + 1, -(-count // LANES), self.system.state_dim + 1, LANES)
-        self.run(starts, controls, noise, time, record)
-        rows = record.numpy().transpose(1, 3, 0, 2).reshape(-1, horizon + 1, self.system.state_dim + 1)[:count]
+        bound, paths, steps, width = self.current(), [], controls.shape[1] + 1, self.system.state_dim + 1
+        for group, first, own, own_noise in self._in_groups(bound, starts, controls, noise):
+            record = starts.new_empty(steps, -(-len(own) // LANES), width, LANES)
+            self._run(bound, group, first, own, own_noise, time, record, whole_path=True)
+            paths.append(record.numpy().transpose(1, 3, 0, 2).reshape(-1, steps, width)[: len(own)])
+        rows = paths[0] if len(paths) == 1 else np.concatenate(paths)
         states, costs = np.array(rows[..., :-1], order="C"), np.array(rows[:, 1:, -1], order="C")
         return torch.from_numpy(states), torch.from_numpy(costs)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .checks import ArrayLike, real_number, whole_number
+from .draws import Draws, drawing
 from .primitives import primitive, scan
 from .system import MAX_TIME, System
 
@@ -68,7 +69,8 @@ def on_the_way(sent: Sent, time: Tensor | float, delay: int) -> Tensor:
 def final_states(system: System, states: Tensor, controls: Tensor, time: int) -> Tensor:
     """For each of the K models of `system`, the states `[K, P, n]` to which `controls[T, m]` take `states[P, n]`."""
     held = controls.expand(len(states), -1, -1)
-    return torch.stack([model.simulate(states, held, None, time)[0][:, -1] for model in system.models])
+    with drawing(Draws.common(time)):
+        return torch.stack([model.simulate(states, held, None, time)[0][:, -1] for model in system.models])
 
 # %% ../../nbs/2_control/11_actuator.ipynb #12627cfd
 class Actuator(NamedTuple):

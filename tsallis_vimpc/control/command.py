@@ -108,7 +108,7 @@ class Algorithm(NamedTuple):
         sharing = 2 if self.policy.mirrored else 1
         return Problem(
             self.model, self.policy.sampler, situation.starts, step + delay, repeats, sharing,
-            situation.control_offset, costs_see_offset=not self.constrained,
+            situation.control_offset, costs_see_offset=not self.constrained, samples=self.samples,
         )  # fmt: skip
 
     def sample(self, belief: Belief, situation: Situation, key: int, iteration: int | Tensor) -> tuple[Belief, Samples]:

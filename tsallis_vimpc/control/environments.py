@@ -16,6 +16,7 @@ from .belief import Belief
 from .checkpoint import ControllerState
 from .checks import ArrayLike, as_tensor
 from .command import CANDIDATES, Algorithm, CommandLog, CommandResult, steps_passed, update_key
+from .draws import drawing
 from .sampler import MAX_SEED, fold
 from .system import System
 from .update import Batch, Diagnostics, Problem, check_size, in_rows, read_proposals
@@ -131,7 +132,8 @@ def joint_costs(robots: Sequence[Request]) -> Sequence[Tensor]:
     noise, costs = _joined(rows) if rows else None, []
     for number, model in enumerate(system.models):
         starts = torch.cat([robot.problem.starts[number].repeat(repeats // first.shape[1], 1) for robot in robots])
-        totals = model.total_costs(starts.repeat_interleave(count, 0), batch, noise, time)
+        with drawing(robots[0].problem.draws(*(robot.key for robot in robots))):
+            totals = model.total_costs(starts.repeat_interleave(count, 0), batch, noise, time)
         costs.append(totals.reshape(len(robots), repeats, count))
     return torch.cat(costs, 1).squeeze(1).unbind()
 

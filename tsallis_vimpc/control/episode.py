@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .checks import ArrayLike, all_finite, whole_number
 from .controller import VIMPC
+from .draws import Draws, drawing
 from .sampler import MAX_SEED, PLANT, fold
 from .settings import revision
 from .system import System
@@ -75,19 +76,21 @@ def run_episode(
     states = [
         plant.checked("initial_state", plant.initial_state if initial_state is None else initial_state, plant.state_dim)
     ]
-    controls, costs, failed = [], [], []
+    controls, costs, failed, plant_key = [], [], [], fold(int(seed), PLANT)
     mpc.reset()
     untouched = copy.copy(mpc)
     for time in range(steps):
         controls.append(mpc.command(states[-1]).to(noise))
         failed += [update.failed_share for update in mpc.updates]
         acting = controls[time - delay] if time >= delay else plant.resting_control
-        path, cost = plant.simulate(states[-1][None], acting[None, None], noise[time], time)
+        with drawing(Draws((fold(plant_key, time),))):  # for a compiled plant that draws random numbers
+            path, cost = plant.simulate(states[-1][None], acting[None, None], noise[time], time)
         if not all_finite(path):
             raise RolloutsFailed(f"The plant's state became NaN or infinite at step {time}. {plant.failure_hint}")
         states.append(path[0, 1])
         costs.append(cost)
-    terminal = float(plant.terminal(states[-1][None], steps))
+    with drawing(Draws((fold(plant_key, steps),))):
+        terminal = float(plant.terminal(states[-1][None], steps))
     record = torch.stack(states), torch.stack(controls), torch.cat(costs)[:, 0]
     episode = Episode(*record, terminal, plant.crashed(states[-1]), sum(failed) / len(failed))
     vars(episode).update(_controller=untouched)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .checks import ArrayLike
 from .constraints import feasible_samples
+from .draws import Draws, drawing
 from .primitives import primitive
 from .risk import Risk, summarise
 from .sampler import Sampler, fold
@@ -77,10 +78,19 @@ def repeated_costs(
 
 
 @primitive
-def roll_out(system: System, starts: Tensor, controls: Tensor, noise: Tensor | None, repeats: int, time: int) -> Tensor:
+def roll_out(
+    system: System,
+    starts: Tensor,
+    controls: Tensor,
+    noise: Tensor | None,
+    repeats: int,
+    time: int,
+    draws: Draws | None = None,
+) -> Tensor:
     """The costs `[K * M, N]` on each of the K models of `system`, which has its own `starts[P, n]`."""
     rows, each = in_rows(noise, len(controls)), zip(system.models, starts, strict=True)
-    return torch.cat([repeated_costs(model, start, controls, rows, repeats, time) for model, start in each])
+    with drawing(draws):
+        return torch.cat([repeated_costs(model, start, controls, rows, repeats, time) for model, start in each])
 
 # %% ../../nbs/2_control/08_update.ipynb #9c5b1382
 def count_repeats(system: System, samples: int, state_samples: int, particles: int, horizon: int) -> int:
@@ -104,11 +114,16 @@ class Problem(NamedTuple):
     sharing: int = 1  # so many neighbouring samples meet the same imagined noise
     control_offset: Tensor | None = None  # added to each control, for the model's error
     costs_see_offset: bool = True
+    samples: int = 0  # the controller's, where a batch of candidates has fewer
 
     def costs(self, controls: Tensor, key: int) -> Tensor:
         """The costs `[M, N]` of `controls[N, T, m]`, or `[N]` if each has one rollout."""
         controls, noise = self.inputs(controls, key)
-        return roll_out(self.system, self.starts, controls, noise, self.repeats, self.time).squeeze(0)
+        return roll_out(self.system, self.starts, controls, noise, self.repeats, self.time, self.draws(key)).squeeze(0)
+
+    def draws(self, *keys: int) -> Draws:
+        """Where the model's own random numbers come from, given a key for each robot."""
+        return Draws(keys, self.repeats, self.samples, self.sharing)
 
     def for_candidates(self, plans: Tensor) -> "Problem":
         """This problem, with the same noise for all of `plans`."""

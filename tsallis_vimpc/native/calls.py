@@ -158,8 +158,9 @@ def write_rollouts(access: ArrayAccess, array: RolloutCosts | FinalStates, state
     if isinstance(array, FinalStates):
         unused = program.allocate(array.kind, block * LANES)
         roll_out(
-            access.block.first, last_start=particles - 1 - access.block.first, costs=(unused, block * LANES * size)
-        )
+            access.block.first, last_start=particles - 1 - access.block.first, costs=(unused, block * LANES * size),
+            key=array.time, first_rollout=access.block.first,
+        )  # fmt: skip
         with program.loop(access.block.vectors) as vector, program.loop(state_dim) as row:
             place = (vector.expr * model.scratch_rows + model.state_row + row.expr) * LANES
             state = program.read(scratch, place, array.kind, wide=True)
@@ -174,7 +175,12 @@ def write_rollouts(access: ArrayAccess, array: RolloutCosts | FinalStates, state
                 "noise_pitch": _pitch(access, drawn),
                 "noise_stride": LANES,
             }
-        roll_out(repeat - repeat / particles * particles, costs=_buffer(access, array, repeat), **noise)
+        draws, first_sample = array.draws, access.block.first
+        roll_out(
+            repeat - repeat / particles * particles, costs=_buffer(access, array, repeat), **noise,
+            key=draws.keys[0], repeat=repeat, first_sample=first_sample, stream_mask=draws.stream_mask,
+            first_rollout=(CallFrame.robot * draws.repeats + repeat) * draws.samples + first_sample,
+        )  # fmt: skip
 
 # %% ../../nbs/9_internals/3_native/09_calls.ipynb #e1baaa5a
 def write_selection(access: ArrayAccess, array: Selection) -> None:

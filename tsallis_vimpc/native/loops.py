@@ -54,6 +54,7 @@ from .steps import MatrixFunction, Scan
 class CallFrame(Arguments):
     command = Integer()  # the address of the whole command's arguments
     queue = Integer()  # of the thread pool, or 0
+    robot = Integer()
     key = Integer()
     iteration = Integer()
     step = Integer()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..compiler.ir.expressions import BOOL, I32, I64, CompileError, Expr, lift
 from ..compiler.random import normals_kernel, uniforms_kernel
+from ..control.draws import Draws
 from ..control.sampler import Sampler
 from ..control.system import System
 from .arithmetic import ARITHMETIC_FUNCTIONS, ARITHMETIC_OPERATORS, formula
@@ -71,12 +72,13 @@ def _roll_out(
     noise: Tensor | None,
     repeats: int,
     time: Expr,
+    draws: Draws,
 ) -> Tensor:
     count, sequences, bounds = len(controls), operand(tracer, controls, 0), operand(tracer, system.bounds.flatten())
     drawn = None if noise is None else operand(tracer, noise.expand(repeats, *controls.shape), 1)
     parts = []
     for model, own in enumerate(starts):
-        array = RolloutCosts(model, lift(time, I64), repeats, sequences, _flat(tracer, own), bounds, drawn)
+        array = RolloutCosts(model, lift(time, I64), draws, sequences, _flat(tracer, own), bounds, drawn)
         example = torch.arange(1, repeats * count + 1, dtype=system.dtype, device="cpu").sqrt().view(repeats, count)
         parts.append(tracer.define(example, tracer.add(array)))
     return tracer.decomposed(torch.cat, parts)

@@ -118,7 +118,7 @@ class CommandProgram:
         )
         frame = program.record(
             CallFrame, command=ARGUMENTS, queue=where(given.robots > 1, 0, given.queue),
-            step=given.step, time=bits(given.time),
+            robot=robot, step=given.step, time=bits(given.time),
             states=given.states + robot * sizes["states"], proposals=given.proposals + robot * sizes["proposals"],
             control=given.controls + robot * sizes["control"], parameters=given.parameters, constants=given.constants,
             new=record, situation=record + self.layout.situation_offset,

@@ -11,6 +11,7 @@ from ..compiler.ir.expressions import BOOL, I32, Expr, variable
 from ..compiler.ir.kernel import Kernel
 from ..compiler.ir.numbers import Vector
 from ..compiler.ir.program import Program
+from ..control.draws import Draws
 from .graph import Array, Formula, SampleSet
 
 # %% ../../nbs/9_internals/3_native/02_steps.ipynb #b18500e0
@@ -67,11 +68,11 @@ class RolloutCosts(GraphStep):
     """The costs `[repeats, N]` of `controls[N, T, m]` on one model, from `starts[P * n]`, with any `noise`."""
 
     def __init__(
-        self, model: int, time: Expr, repeats: int, controls: Array, starts: Array, bounds: Array, noise: Array | None
+        self, model: int, time: Expr, draws: Draws, controls: Array, starts: Array, bounds: Array, noise: Array | None
     ) -> None:
         operands = [controls, starts, bounds] + ([] if noise is None else [noise])
-        super().__init__((repeats, controls.shape[0]), controls.kind, operands, sample=1)
-        self.model, self.time = model, time
+        super().__init__((draws.repeats, controls.shape[0]), controls.kind, operands, sample=1)
+        self.model, self.time, self.draws = model, time, draws
 
 
 class FinalStates(GraphStep):

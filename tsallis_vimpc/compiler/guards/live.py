@@ -225,7 +225,7 @@ class LiveKernel:
             earlier = tape
         raise CompileError(
             f"the functions do something else each time, because of {_listed(changed + guards.unguarded)}; "
-            "put what they remember into the state, and use time_varying or noise_std for time and chance"
+            "put what they remember into the state, and use time_varying for time and PyTorch's functions for chance"
         )
 
     def _accept(self, fitting: Specialisation, guards: Guards, tape: Tape) -> _State:

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from .expressions import BOOL, F32, FLOATS, LANES, POINTER, Expr, node, ordered
+from .layers import DenseWriter
 from .loops import INDEX
 
 # %% ../../../nbs/9_internals/1_compiler/1_ir/08_codegen.ipynb #4e9de050
@@ -284,31 +285,9 @@ class LoopWriter:
             self.store(vector, self.wide(step), total)
         return self.emit(f"load {vector}, ptr {total}")
 
-# %% ../../../nbs/9_internals/1_compiler/1_ir/08_codegen.ipynb #1fc0e49c
-def _dense(loops: LoopWriter, e: Expr) -> str:
-    (count, width, by_input, by_output), inputs, address, offset = e.args
-    emit, vector = loops.emit, loops.vector(e)
-    block = min(width, (6 if e.kind == F32 else 3) * loops.writer.register_bytes // 32)
-    outputs, sums = loops.space(vector, width), [loops.space(vector) for _ in range(block)]
-    weights = loops.writer.pointer(e.kind, address, offset)
-    with loops.repeat(-(-width // block)) as number:
-        first = emit(f"call i64 @llvm.smin(i64 {emit(f'mul i64 {number}, {block}')}, i64 {width - block})")
-        corner = loops.at(e.kind, weights, emit(f"mul i64 {first}, {by_output}"))
-        for total in sums:
-            loops.store(vector, "zeroinitializer", total)
-        with loops.repeat(count, unroll=4) as k:
-            x = emit(f"load {vector}, ptr {loops.at(vector, loops.names[inputs], k)}")
-            row = loops.at(e.kind, corner, emit(f"mul i64 {k}, {by_input}"))
-            for j, total in enumerate(sums):
-                weight = emit(f"load {e.kind}, ptr {loops.at(e.kind, row, str(j * by_output))}")
-                term = emit(f"fmul contract {vector} {x}, {loops.writer.spread(e.kind, weight)}")
-                loops.store(
-                    vector, emit(f"fadd contract {vector} {emit(f'load {vector}, ptr {total}')}, {term}"), total
-                )
-        for j, total in enumerate(sums):
-            place = loops.at(vector, outputs, emit(f"add i64 {first}, {j}"))
-            loops.store(vector, emit(f"load {vector}, ptr {total}"), place)
-    return outputs
+# %% ../../../nbs/9_internals/1_compiler/1_ir/08_codegen.ipynb #9c29f124
+def _dense(loops: LoopWriter, layer: Expr) -> str:
+    return DenseWriter(loops, layer).write()
 
 
 LOOP_INSTRUCTIONS = {"dense": _dense} | {op: getattr(LoopWriter, op) for op in ("array", "fold", "item", "table")}

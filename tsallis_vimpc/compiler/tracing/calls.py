@@ -4,6 +4,8 @@
 __all__ = ['users_line', 'defined_at', 'record_call', 'record_tape', 'dry_run', 'explain_error']
 
 # %% ../../../nbs/9_internals/1_compiler/2_tracing/07_calls.ipynb #1c0349f7
+import dataclasses
+import itertools
 import linecache
 import sys
 import traceback
@@ -16,7 +18,7 @@ from torch import Tensor
 from ..ir.expressions import CompileError
 from .libraries import is_library
 from .observers import EscapeObserver, recording_calls
-from .recorder import TapeRecorder
+from .recorder import TapeRecorder, rows_available
 from .tape import Tape, TracedCall
 from ...control.checks import returned
 
@@ -52,7 +54,7 @@ def defined_at(function: Callable[..., Any]) -> str:
 def record_call(call: TracedCall, recorder: TapeRecorder, batches: Sequence[Tensor]) -> Tensor:
     """Make `call` on `batches` under `recorder`, and return the stand-in of its result."""
     tape, shape = recorder.tape, (call.batch, *call.shape)
-    recorder.call, call.batch_tests = call, 0
+    recorder.call, call.batch_tests, call.shuffles = call, 0, 0
     tape.calls.append(call)
     tape.origins = {}
     for batch in batches:
@@ -115,28 +117,48 @@ def _sizes_in_code(error: Exception) -> set[int]:
     return {number for number in numbers if type(number) is int}
 
 
-def _try_call(call: TracedCall) -> _Failure | None:
-    """Find which batch tests of `call` are assertions. Returns the function's error if they do not explain it."""
+def _try_call(call: TracedCall) -> _Failure | Tape:
+    """Find which batch tests of `call` are assertions. Returns its tape, or the error that they do not explain."""
     call.assertions = set()
     while True:
         tape = Tape()
         try:
             record_tape([call], tape)
         except CompileError:
-            return None
+            return tape
         except Exception as error:
             last_test = call.batch_tests - 1
             if last_test < 0 or last_test in call.assertions:
                 return _Failure(tape.failed_sizes, _sizes_in_code(error))
             call.assertions.add(last_test)
         else:
-            return None
+            return tape
+
+# %% ../../../nbs/9_internals/1_compiler/2_tracing/07_calls.ipynb #8e89c671
+def _slices(tape: Tape, rows: int) -> list[Tensor]:
+    """The operands that are so many `rows` from a longer tensor."""
+    tensors = (each for each in tape.operands if isinstance(each, Tensor))
+    return [each for each in tensors if each.shape[:1] == (rows,) and rows_available(each) > rows]
+
+
+def _widen(call: TracedCall, tape: Tape) -> None:
+    """Give `call`, which made `tape` on two samples, a larger batch if it shuffles them or has a row for each."""
+    if call.shuffles:
+        call.batch = 10
+        if isinstance(_try_call(call), _Failure):
+            call.batch = 2
+    elif _slices(tape, 2):
+        taken = {len(each) for each in tape.operands if isinstance(each, Tensor) and each.ndim}
+        wider = dataclasses.replace(call, batch=next(size for size in itertools.count(11) if size not in taken))
+        if isinstance(found := _try_call(wider), Tape) and (grown := _slices(found, wider.batch)):
+            call.batch, call.owns_buffers, call.sliced_rows = wider.batch, True, min(map(rows_available, grown))
 
 # %% ../../../nbs/9_internals/1_compiler/2_tracing/07_calls.ipynb #dc6f2c9f
 def dry_run(call: TracedCall) -> None:
     """Adjust `call` so that its function returns, if that can be done. Any error is left for the trace to raise."""
     failure = _try_call(call)
-    if failure is None:
+    if isinstance(failure, Tape):
+        _widen(call, failure)
         return
     of_tensors, in_code = (sorted(size for size in sizes if 2 < size <= 20_000) for sizes in failure)
     multiples = [10, 14, 12, 16, *(2 * size for size in in_code if size < 64)]
@@ -144,7 +166,7 @@ def dry_run(call: TracedCall) -> None:
     attempts += [(size, True) for size in in_code]
     for batch, owns_buffers in attempts:
         call.batch, call.owns_buffers = batch, owns_buffers
-        if _try_call(call) is None:
+        if isinstance(_try_call(call), Tape):
             return
     call.batch, call.owns_buffers, call.assertions = 2, False, set()
 

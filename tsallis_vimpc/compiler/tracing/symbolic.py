@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor, UntypedStorage
 
-from ..ir.arguments import Integer
+from ..ir.arguments import Integer, Unsigned
 from ..ir.expressions import CompileError, Expr, field, kind_of, lift, load, spend, where
 from ..ir.kernel import KernelArguments
 from ..ir.loops import LONG
@@ -27,6 +27,13 @@ def positions(tensor: Tensor) -> np.ndarray:
 # %% ../../../nbs/9_internals/1_compiler/2_tracing/08_symbolic.ipynb #1d0c7a61
 class TracedArguments(KernelArguments):
     tensors = Integer()  # the address of a table, which holds the address of each outside tensor
+    # These matter only to functions that draw random numbers, or have a parameter for each sample.
+    key = Unsigned()
+    repeat = Integer()  # which repetition of the samples this is
+    first_sample = Integer()  # the number of the first one here, among the controller's samples
+    first_rollout = Integer()  # and among all the rollouts of all robots
+    stream_mask = Integer()  # the bits of a sample's number that choose its random numbers
+    fixed_draws = Integer()  # not 0 while the kernel is checked
 
 
 class SymbolicTensors:
@@ -39,6 +46,8 @@ class SymbolicTensors:
         self.scratch: dict[UntypedStorage, dict[int, Expr]] = {}  # what this call wrote into those, by position
         self.overwritten: dict[Expr, set[int]] = {}  # by address, the positions that any call wrote
         self.needed: list[Expr] = []  # all the expressions that the results of the calls need
+        self.draws = 0  # how many random numbers the calls have drawn
+        self.may_use_rollout_number = self.uses_rollout_number = False
 
     def address(self, tensor: Tensor) -> Expr | None:
         """The address of the storage of an outside `tensor`, or None for one that the function wrote."""

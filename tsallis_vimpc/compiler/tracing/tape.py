@@ -30,6 +30,10 @@ class TracedCall:
     first_batch_test: str = ""  # the words that point at its line
     assertions: set[int] = field(default_factory=set)  # the numbers of the batch tests that lead to an error
     calls_nonzero: bool = False  # The length of that result can serve as a batch test too.
+    sliced_rows: int = 0  # If it takes a row for each sample from the top of longer tensors: the fewest that they have.
+    shuffles: int = 0  # how many random permutations of the batch the latest call asked for
+    place: int = 0  # where such a permutation takes our sample
+    has_own_generator: bool = False  # whether it draws random numbers with `generator=`
 
     def batches(self) -> list[Tensor]:
         return [torch.stack([example] * self.batch) for example in self.examples]
