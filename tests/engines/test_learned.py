@@ -143,6 +143,10 @@ class Members(nn.Module):
         result[order] = self(torch.cat([x, u], 1)[order].view(5, -1, 3)).flatten(0, 1)
         return result
 
+    def unshuffled(self, x, u):
+        order = torch.randperm(len(x))
+        return self(torch.cat([x, u], 1)[order].view(5, -1, 3)).flatten(0, 1)[order.argsort()]
+
     def dealt(self, x, u):
         return self(torch.cat([x, u], 1))[torch.randperm(len(x)) % 5, torch.arange(len(x))]
 
@@ -150,7 +154,7 @@ class Members(nn.Module):
         return self(torch.cat([x, u], 1))[torch.randperm(5)[:2]][1]
 
 
-@pytest.mark.parametrize("style", ["gathered", "shuffled", "dealt", "one_for_all"])
+@pytest.mark.parametrize("style", ["gathered", "shuffled", "unshuffled", "dealt", "one_for_all"])
 def test_each_sample_draws_a_member_of_an_ensemble_and_training_is_followed(style):
     model, state = Members(), torch.tensor([0.3, -0.2])
     system = TorchSystem(getattr(model, style), squares, 2, 1).compile()
@@ -159,6 +163,17 @@ def test_each_sample_draws_a_member_of_an_ensemble_and_training_is_followed(styl
         distances, members = (one_step(system, 16_000, state)[:, None] - expected).norm(dim=2).min(1)
         assert distances.max() < 1e-4 and chisquare(members[::16].bincount(minlength=5)).pvalue > 1e-4
         model.last.data.mul_(-1)
+
+
+def test_stacked_weights_of_a_shuffled_ensemble_are_not_taken_for_a_parameter_of_each_sample():
+    weights = torch.arange(5.0)[:, None, None].repeat(1, 3, 2)
+
+    def dynamics(x, u):
+        order = torch.randperm(len(x))
+        return (torch.cat([x, u], 1)[order].view(5, -1, 3) @ weights).flatten(0, 1)[order.argsort()]
+
+    found = one_step(TorchSystem(dynamics, squares, 2, 1).compile(), 1600, torch.tensor([1.0, 0.0]))
+    assert found.unique().tolist() == [0, 1, 2, 3, 4]
 
 
 def test_what_a_kernel_cannot_draw_as_pytorch_does_is_refused():

@@ -167,6 +167,7 @@ def dry_run(call: TracedCall) -> None:
     for batch, owns_buffers in attempts:
         call.batch, call.owns_buffers = batch, owns_buffers
         if isinstance(_try_call(call), Tape):
+            call.owns_buffers &= not call.shuffles  # The rows of its tensors are then the members of an ensemble.
             return
     call.batch, call.owns_buffers, call.assertions = 2, False, set()
 
