@@ -23,7 +23,7 @@ LAYERS = [
     ["compiler"],
     ["physics", "native"],
     ["engines"],
-    ["systems", "compat"],
+    ["systems", "tasks", "compat"],
     ["viewing"],
     ["experiments"],
 ]
@@ -73,6 +73,8 @@ def test_imports_run_from_a_higher_folder_to_a_lower_one():
 def test_every_public_class_names_its_arguments():
     for module in (tsallis_vimpc, systems, classic):
         for thing in (getattr(module, name) for name in module.__all__):
-            if inspect.isclass(thing) and not issubclass(thing, Exception):
+            if inspect.isclass(thing) and not issubclass(
+                thing, Exception | tsallis_vimpc.Cost
+            ):  # its keywords name terms
                 kinds = [parameter.kind for parameter in inspect.signature(thing).parameters.values()]
                 assert inspect.Parameter.VAR_KEYWORD not in kinds, thing

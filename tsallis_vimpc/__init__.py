@@ -4,8 +4,8 @@
 __all__ = ['VIMPC', 'run_episode', 'Episode', 'CVaR', 'Ensemble', 'exp_r', 'log_r', 'RolloutsFailed', 'CompileError', 'Tsallis',
            'MPPI', 'CEM', 'AdaptiveMPPI', 'UnscaledTsallis', 'StochasticSearch', 'FDivergence', 'ChiSquared',
            'Hellinger', 'Policy', 'Gaussian', 'GaussianMixture', 'Stein', 'ColouredNoise', 'CosineNoise', 'SplineNoise',
-           'System', 'TorchSystem', 'MuJoCoSystem', 'add_motors', 'run_env', 'system_from_env', 'compare', 'tune',
-           'animate', 'view', 'Viewer']
+           'System', 'TorchSystem', 'MuJoCoSystem', 'Cost', 'add_motors', 'add_servos', 'run_env', 'system_from_env',
+           'compare', 'tune', 'animate', 'view', 'Viewer']
 
 # %% ../nbs/public.ipynb #ea3e5c40
 from importlib.metadata import version as _version
@@ -13,6 +13,7 @@ from importlib.metadata import version as _version
 import tsallis_vimpc.released.aliases as _aliases
 from .compiler.ir.expressions import CompileError
 from .control.controller import VIMPC
+from .control.cost import Cost
 from .control.divergences import ChiSquared, FDivergence, Hellinger
 from .control.episode import Episode, run_episode
 from .control.policies.gaussian import Gaussian
@@ -32,7 +33,7 @@ from tsallis_vimpc.control.weightings import (
     UnscaledTsallis,
 )
 from .engines.gymnasium import run_env, system_from_env
-from .engines.mujoco.models import add_motors
+from .engines.mujoco.actuators import add_motors, add_servos
 from .engines.mujoco.system import MuJoCoSystem
 from .engines.torch_system import TorchSystem
 from .experiments.own import compare, tune
@@ -47,6 +48,6 @@ _all_ = [
     "Tsallis", "MPPI", "CEM", "AdaptiveMPPI", "UnscaledTsallis", "StochasticSearch",
     "FDivergence", "ChiSquared", "Hellinger",
     "Policy", "Gaussian", "GaussianMixture", "Stein", "ColouredNoise", "CosineNoise", "SplineNoise",
-    "System", "TorchSystem", "MuJoCoSystem", "add_motors", "run_env", "system_from_env",
+    "System", "TorchSystem", "MuJoCoSystem", "Cost", "add_motors", "add_servos", "run_env", "system_from_env",
     "compare", "tune", "animate", "view", "Viewer",
 ]  # fmt: skip

@@ -259,7 +259,9 @@ def test_a_terminal_value_that_cannot_compile_stays_in_pytorch():
         torch.testing.assert_close(*(each.total_costs(controls[:, 0], controls, None, 0) for each in (system, plain)))
     value[1].bias.data += 1
     torch.testing.assert_close(*(each.rollout_costs([1.0, 0.0], controls) for each in (fast, plain)))
-    torch.testing.assert_close(*(VIMPC(each, warmup=0).command([1.0, 0.0]) for each in (fast, plain)), atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        *(VIMPC(each, warmup=0).command([1.0, 0.0]) for each in (fast, plain)), atol=1e-3, rtol=0
+    )
 
 
 def test_a_random_terminal_value_in_pytorch_repeats_too():

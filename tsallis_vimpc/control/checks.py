@@ -88,7 +88,7 @@ def returned(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
         if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
             found = f"{type(value).__name__} of shape {np.shape(value)}"
             raise TypeError(f"{name} must return a tensor of shape {shape}, got {found}")
-        value = torch.from_numpy(value.copy())
+        value = torch.from_numpy(np.array(value))
     if value.shape == shape:
         return value
     if len(shape) == 1 and value.shape == (*shape, 1):

@@ -403,6 +403,14 @@ class VIMPC(Settings):
         """The trajectory `[T + 1, n]` that the plan leads to."""
         return self._trajectories(self.plan.unsqueeze(-3)).squeeze(-3)
 
+    def cost_terms(self) -> dict[str, Tensor]:
+        """The value `[T]` of each term of a `Cost` along the plan, times its weight. Terminal terms are `[1]`."""
+        paths, plans, step = self.predict(), self.plan, self._done.log.step
+        if self.environments is None:
+            return self.system.cost_terms(paths, plans, step)
+        robots = [self.system.cost_terms(path, plan, step) for path, plan in zip(paths, plans, strict=True)]
+        return {name: torch.stack([terms[name] for terms in robots]) for name in robots[0]}
+
     def best_rollouts(self, count: int = 10) -> Tensor:
         """The trajectories `[count, T + 1, n]` of the cheapest samples, best first. Failed ones are left out.
 

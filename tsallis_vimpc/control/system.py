@@ -186,6 +186,11 @@ class System(Settings, ABC):
         states, costs = self.simulate(starts, controls, noise, time)
         return costs.sum(1) + self.terminal(states[:, -1], time + controls.shape[1])
 
+    def cost_terms(self, states: Tensor, controls: Tensor, time: int) -> dict[str, Tensor]:
+        """The named terms of the costs along one trajectory `states[T + 1, n]`, which `controls[T, m]` lead to."""
+        _, costs = self.simulate(states[:1], controls[None], None, time)
+        return {"cost": costs[0], "terminal cost": self.terminal(states[-1:], time + len(controls))}
+
     def applied(self, controls: Tensor, noise: Tensor | None) -> Tensor:
         """What the actuators deliver, as in equation (1)."""
         return self.clamp(controls if noise is None else controls + noise)

@@ -9,6 +9,10 @@ from abc import abstractmethod
 from types import FunctionType, MethodType
 from typing import Any, ClassVar, Self
 
+import torch
+from torch import Tensor
+
+from ..control.cost import terms_along
 from ..control.system import System
 
 # %% ../../nbs/3_engines/05_compilable.ipynb #b6d5439f
@@ -49,6 +53,16 @@ class Compilable(System):
     @abstractmethod
     def _use_functions(self, functions: dict[str, Any]) -> None:
         """Check `functions`, which are like `given_functions()`, and roll out with them from now on."""
+
+    def cost_terms(self, states: Tensor, controls: Tensor, time: int) -> dict[str, Tensor]:
+        given = self.given_functions()
+        times = torch.arange(time, time + len(states), device=self.device) if given["time_varying"] else None
+        observations = self._observations_along(states, controls, time)
+        return terms_along(given["running_cost"], given["terminal_cost"], observations, controls, times)
+
+    def _observations_along(self, states: Tensor, controls: Tensor, time: int) -> Tensor:
+        """What the costs see of a trajectory."""
+        return states
 
     def _show_functions(self) -> None:
         for name, function in self.given_functions().items():

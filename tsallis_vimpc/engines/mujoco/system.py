@@ -224,6 +224,13 @@ class MuJoCoSystem(Compilable):
         other._simulators = simulators
         return other
 
+    def _with_physics(self, physics: Physics) -> Self:
+        """This system, uncompiled, on another form of its model. The two have the same state and the same `dt`."""
+        other = self._with([Simulator(physics, self._simulators[0].costs, first=True)])
+        other._store({"substeps": physics.substeps, "_tally": Tally(), "_edition": physics.edition})
+        other._timestep, other._ranges = physics.model.opt.timestep, control_ranges(physics.model)
+        return other
+
     def _changes(self, name: str, value: Any) -> dict[str, Any]:
         if name == "threads" and "_simulators" in vars(self):
             for physics in (each.physics for each in self._simulators if isinstance(each.physics, MuJoCoPhysics)):
@@ -384,6 +391,9 @@ class MuJoCoSystem(Compilable):
         costs = self._costs.running(seen, controls, time).masked_fill(failed[:, None], math.inf)
         seen[failed, 1:] = math.nan
         return seen[..., : self.state_dim], costs
+
+    def _observations_along(self, states: Tensor, controls: Tensor, time: int) -> Tensor:
+        return self._observe(states[:1], controls[None], None, time)[0][0]
 
     def total_costs(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
         self._refresh()
