@@ -11,7 +11,8 @@ from tsallis_vimpc import TorchSystem, add_servos, tasks
 ARM = """<mujoco><worldbody><body>
 <joint name="a" axis="0 1 0" range="-60 30"/><geom pos=".5 0 0" size=".05" mass="1"/><site name="s"/>
 <body><joint name="b" type="slide"/><geom size=".05"/></body></body></worldbody>
-<actuator><motor site="s" gear="0 0 1 0 0 0"/><motor joint="a" gear="-20" ctrlrange="-1 .5"/><motor joint="b"/></actuator>
+<actuator><motor site="s" gear="0 0 1 0 0 0"/>
+<motor joint="a" gear="-20" ctrlrange="-1 .5"/><motor joint="b"/></actuator>
 <keyframe><key name="home" qpos=".2 .3" ctrl="7 0 0"/></keyframe></mujoco>"""
 
 

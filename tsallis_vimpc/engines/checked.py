@@ -5,7 +5,6 @@ __all__ = ['WIDE', 'MARGIN', 'check_agreement', 'CheckedRollout', 'times_as_long
 
 # %% ../../nbs/3_engines/07_checked.ipynb #dc52c42b
 import functools
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext

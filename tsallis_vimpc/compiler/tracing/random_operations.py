@@ -56,7 +56,8 @@ def _integers(draw: Draw, given: Given) -> Tensor:
 
 
 def _bernoulli(draw: Draw, given: Given) -> Tensor:
-    return _as(draw("uniform", _shape(given), torch.float32) < given.get("p", given["self"]), _dtype(given))
+    probability = given["p" if "p" in given else "self"]
+    return _as(draw("uniform", _shape(given), torch.float32) < probability, _dtype(given))
 
 
 def _categories(draw: Draw, given: Given) -> Tensor:
