@@ -51,7 +51,8 @@ class Task(MuJoCoSystem):
     the task is about: a camera follows it, and `push` acts on it. The other arguments are those of `MuJoCoSystem`.
 
     Each command is an attribute. Assign to it or edit it in place, and the next plan follows, with no compilation. A
-    viewer shows a command called `goal` as a position in the world, and `goal_orientation` as its quaternion.
+    viewer draws three of them: `goal`, the wanted position of `body`; `goal_orientation`, its wanted quaternion; and
+    `goal_heading`, its wanted angle about the vertical.
     """
 
     body: str
