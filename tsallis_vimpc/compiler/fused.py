@@ -2,18 +2,18 @@
 
 # %% auto #0
 __all__ = ['Functions', 'RolloutArguments', 'inputs_of', 'ScratchLayout', 'RolloutKernel', 'rollout_kernel', 'stores', 'broken',
-           'BoundKernel', 'arguments_of', 'Group', 'FusedRollout']
+           'BoundKernel', 'copied_by', 'arguments_of', 'Group', 'FusedRollout']
 
 # %% ../../nbs/9_internals/1_compiler/5_fused.ipynb #dfbcdabd
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, UntypedStorage
 
 from .guards.live import Addresses, LiveKernel
 from .ir.arguments import Buffer, Integer
@@ -32,6 +32,7 @@ from tsallis_vimpc.compiler.ir.expressions import (
     node,
     where,
 )
+from .ir.image import ExportedEngine, Image
 from .ir.kernel import Kernel
 from .ir.loops import INDEX, LONG, array, fold, multiply_adds, roll
 from .ir.memory import samples_last, working_space
@@ -175,12 +176,23 @@ _SILENCE = torch.zeros(LANES, dtype=torch.float64, device="cpu")
 
 
 class BoundKernel(NamedTuple):
-    """A kernel, the `tensors` that its functions read, and its engine's record, which `owners` keep alive."""
+    """A kernel, the `tensors` that its functions read, and its engine's record, which `owners` keep alive.
+
+    The numbers of the `copied` storages were worked into the kernel or its tensors, so it would miss a change of them.
+    `export_engine(image, threads)` makes the engine's record anew, for a C library.
+    """
 
     kernel: RolloutKernel
     tensors: Addresses
     engine: int = 0
     owners: tuple[object, ...] = ()
+    copied: Collection[UntypedStorage] = ()
+    export_engine: Callable[[Image, int], ExportedEngine] | None = None
+
+
+def copied_by(live: LiveKernel) -> Collection[UntypedStorage]:
+    """The storages whose numbers left PyTorch, or were worked on in advance, when `live` last ran the functions."""
+    return () if live.state is None else live.state.guards.escaped
 
 
 def arguments_of(
@@ -242,7 +254,7 @@ class FusedRollout:
         assert isinstance(kernel, RolloutKernel)
         if kernel is not self.kernel:
             self.adopt(kernel)
-        return BoundKernel(kernel, tensors)
+        return BoundKernel(kernel, tensors, copied=copied_by(self.live))
 
     def run(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int, record: Tensor | None) -> Tensor:
         """The total costs, padded to whole vectors. A `record`, if given, serves as the scratch array."""

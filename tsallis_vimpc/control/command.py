@@ -16,6 +16,7 @@ from .checkpoint import ControllerState
 from .checks import ArrayLike
 from .constraints import ranking_costs
 from .disturbance import Observer
+from .export import ExportedLibrary, ExportRequest
 from .plan_check import candidate_costs, passes_check
 from .policies.policy import Policy
 from .risk import Risk, weigh
@@ -228,3 +229,6 @@ class FastCommand(Protocol):
         proposals: ArrayLike | None,
     ) -> CommandResult | None:
         """The result of the command, or None to leave it to the loop. `revision` changes whenever a setting has."""
+
+    def export(self, algorithm: Algorithm, request: ExportRequest) -> ExportedLibrary:
+        """Write the same command as a C library, or raise an `ExportError` that says why not."""

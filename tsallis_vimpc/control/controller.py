@@ -9,8 +9,9 @@ import functools
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -20,8 +21,10 @@ from .actuator import Actuator, read_actuator, read_time
 from .checkpoint import ControllerState, read_robots, write_checkpoint
 from .checks import ArrayLike, whole_number
 from .command import Algorithm, CommandLog, CommandResult, FastCommand, update_key
+from .cost import Weights
 from .disturbance import Observer
-from .environments import apart, for_each, robot_seed, run_command, together
+from .environments import apart, for_each, robot_seed, run_command, stacked, together
+from .export import ExportedLibrary, ExportError, ExportRequest, c_name
 from .policies.gaussian import Gaussian
 from .policies.policy import Policy
 from .precision import CHECK_EVERY, warn_if_coarse
@@ -40,7 +43,7 @@ from tsallis_vimpc.control.settings import (
     whole,
 )
 from .system import System
-from .update import Batch, Diagnostics, check_size, check_updates
+from .update import Batch, Diagnostics, check_size, check_updates, count_repeats
 from .weightings import FunctionWeighting, RolloutsFailed, Tsallis, Weighting
 
 # %% ../../nbs/2_control/09_controller.ipynb #f62e501b
@@ -155,12 +158,16 @@ class VIMPC(Settings):
         self._store(self._configured({}, whole_number("horizon", horizon)))
         self.reset(seed)
 
-    def command(self, state: ArrayLike, *, time: float | None = None, proposals: ArrayLike | None = None) -> Tensor:
+    def command(
+        self, state: ArrayLike, *, time: float | None = None, proposals: ArrayLike | None = None,
+        sent: ArrayLike | None = None,
+    ) -> Tensor:  # fmt: skip
         """The control `[m]` to apply in `state`, which is `[n]`, or `[P, n]` for a set of particles.
 
         `time` is counted in steps of the model, and is by default one more than last. Repeat it to refine a plan, jump
         over missed steps, or give a fraction. A `time_varying` cost sees whole steps: 10, 11, ... at a `time` of 10.9.
-        `proposals[K, T, m]` are guesses of yours to try among the samples.
+        `proposals[K, T, m]` are guesses of yours to try among the samples. `sent[K, m]` are the controls that the drive
+        got in the last K steps, oldest first, if not those that were returned; `max_change` and `delay` go by them.
         """
         if self._commanding:
             raise RuntimeError(
@@ -171,7 +178,7 @@ class VIMPC(Settings):
             attributes = self.__dict__  # `__setattr__` would take longer than all the rest of this method
             try:
                 attributes["_commanding"] = True
-                done = self._command(state, time, proposals)
+                done = self._command(state, time, proposals, sent)
             finally:
                 attributes["_commanding"] = False
             if done.failed:
@@ -182,15 +189,28 @@ class VIMPC(Settings):
         assert done.control is not None
         return done.control
 
-    def _command(self, state: ArrayLike, time: float | None, proposals: ArrayLike | None) -> CommandResult:
+    def _command(
+        self, state: ArrayLike, time: float | None, proposals: ArrayLike | None, sent: ArrayLike | None
+    ) -> CommandResult:
         now, before, algorithm = revision(self), self._done, self._algorithm()
         time = before.time + 1 if time is None else read_time(time)
+        if sent is not None:
+            before = self._having_sent(before, sent, time)
         updates = self.iterations if before.begun else max(self.iterations, self.warmup)
         if self._native is not None:
             done = self._native.run(algorithm, now, self.environments, before, state, time, updates, proposals)
             if done is not None:
                 return done
         return run_command(algorithm, self.environments, before.state, state, time, updates, proposals)
+
+    def _having_sent(self, before: CommandResult, sent: ArrayLike, time: float) -> CommandResult:
+        system, robots = self.system, for_each("sent", sent, self.system, self.environments)
+        controls = stacked([system.checked("sent", own, system.control_dim, (2,)) for own in robots], self.environments)
+        if self._actuator is None:
+            return before
+        rows = controls.clone().unbind(-2)[-max(self.delay, 1) :]  # earlier ones no longer matter
+        history = tuple((time - len(rows) + number, row) for number, row in enumerate(rows))
+        return CommandResult(None, before.state._replace(sent=history), CommandLog([], None, 0))
 
     def _algorithm(self) -> Algorithm:
         observer, model = self._observer() if self.disturbance_gain else (None, self.system)
@@ -374,6 +394,47 @@ class VIMPC(Settings):
                 )
             self._store(self._configured({}, parts[0].belief.means.shape[1]))
             self._enter([part._replace(belief=self.policy.recede(part.belief, 0)) for part in parts])
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        name: str = "robot",
+        parameters: Mapping[str, Tensor | Weights] | None = None,
+        *,
+        target: str | None = None,
+        threads: int | None = None,
+        particles: int = 1,
+        commands_per_step: int = 1,
+    ) -> ExportedLibrary:
+        """Write this controller into `folder` as a C library for Linux: a header, a static library and a CMake file.
+
+        `<name>_create(seed)` then gives what `reset(seed)` gives here. C code can set the `parameters`, which are
+        tensors that the system's functions read, or a `Cost`'s weights; all else keeps the value that it has now.
+        `target` is "x86-64-v2", "x86-64-v3", "x86-64-v4" or "aarch64", and by default this machine. The library has
+        room for `threads`, for a state of so many `particles`, and for `commands_per_step` under a `delay`.
+        """
+        with self._lock:
+            revision(self)
+            if type(self).command is not VIMPC.command:
+                raise ExportError(f"Cannot export {type(self).__name__}.command, which is written in Python")
+            if self._native is None:
+                raise ExportError(
+                    f"Cannot export, because this {type(self.system).__name__} runs in Python. Give the controller "
+                    "system.compile(), of a TorchSystem or a MuJoCoSystem that has no total_costs of its own."
+                )
+            request = ExportRequest(
+                Path(folder), c_name("name", name), {} if parameters is None else parameters, target,
+                None if threads is None else whole_number("threads", threads, 1, 1024),
+                whole_number("particles", particles), whole_number("commands_per_step", commands_per_step, 1, 1000),
+                self.environments, self.iterations, self.warmup, self.seed,
+            )  # fmt: skip
+            count_repeats(self.system, self.samples, self.state_samples, particles, self.horizon)  # or refuses
+            if not self._done.begun and not (self.plan == self.policy.start(update_key(self.seed, 0)).plan).all():
+                message = (
+                    "A library starts as reset() does, without the plan that you set. Give the policy that `mean`."
+                )
+                warnings.warn(message, stacklevel=2)
+            return self._native.export(self._algorithm(), request)
 
     @property
     def updates(self) -> list[Diagnostics]:

@@ -39,10 +39,8 @@ class CompiledCommand:
         self.text, self.layout, self.constants = written.program.text(), written.layout, constants_of(written.memory)
         self.code = load(self.text)
         self.sizes, self.assumptions = written.memory.sizes, written.assumptions
-        self._kernels, self.kernel_table = (
-            written.kernels,
-            Addresses([], [each.code.address for each in written.kernels]),
-        )
+        self.random_kernels = written.kernels
+        self.kernel_table = Addresses([], [each.code.address for each in written.kernels])
         self.first_rollouts = written.rollouts("begin")[0] + written.rollouts("send")[0]
         self.rollouts, self.rollout_steps = written.rollouts("update")
         self.other_work = sum(

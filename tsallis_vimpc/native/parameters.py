@@ -24,6 +24,7 @@ class SettingsCopy:
         self.parameters: dict[str, Tensor] = {}
         self.structure: list[object] = []
         self.user_code: list[object] = []
+        self.originals: list[Tensor] = []  # the tensors that parameters were copied from
         self._for_tracing = for_tracing
         self._system = self._copy_system(algorithm.system)
         self.algorithm: Algorithm = self._copy("mpc", algorithm, ours=True)
@@ -68,6 +69,7 @@ class SettingsCopy:
 
     def _parameter(self, name: str, value: float | Tensor) -> float | Tensor:
         if isinstance(value, Tensor):
+            self.originals.append(value)
             tensor = value.detach().clone(memory_format=torch.contiguous_format)
         else:
             tensor = torch.tensor(value, dtype=torch.float64, device="cpu")

@@ -18,12 +18,13 @@ import numpy as np
 
 from ..compiler.ir import expressions
 from ..compiler.ir.cache import read_entry, write_entry
-from ..compiler.ir.expressions import F32, F64
+from ..compiler.ir.expressions import F32, F64, Expr
+from ..compiler.ir.image import Block, Image
 from ..compiler.ir.machine_code import load
 from ..compiler.ir.target import Target
 from ..control.checks import require
 from . import stepping
-from .collision.mujoco_calls import address_of
+from .collision.mujoco_calls import address_of, exported_calls
 from .collision.primitives import COLLIDERS
 from .collision.separation import Geometry
 from .features import accepted
@@ -116,12 +117,9 @@ class StepCode:
 
     def __init__(self, recipe: StepRecipe, key: str) -> None:
         geometry = Geometry(recipe.model, recipe.pairs)
-        text, self.rows, self._workspace_size = _written(recipe, geometry, key)
-        self.machine, self.work, self.floats = (
-            load(text),
-            text.count("\n"),
-            np.float32 if recipe.real == F32 else np.float64,
-        )
+        self.text, self.rows, self._workspace_size = _written(recipe, geometry, key)
+        self.machine, self.work = load(self.text), self.text.count("\n")
+        self.real, self.floats = recipe.real, np.float32 if recipe.real == F32 else np.float64
         self._geometry, self._model, self._local = (
             geometry.numbers.astype(self.floats),
             recipe.model.source,
@@ -152,6 +150,15 @@ class StepCode:
             record.model = self._model._address
             record.colliders, record.distance = address_of("mjCOLLISIONFUNC"), address_of("mj_geomDistance")
         return record
+
+    def exported_arguments(self, image: Image, settings: Block, parameters: np.ndarray, threads: int) -> Expr:
+        """The same arguments in the `image` of a C library."""
+        shared, own = exported_calls(image, self._model, threads) if self._calls_mujoco else ({}, [{}] * threads)
+        records = [image.record(ThreadArguments, workspace=image.zeros(self._workspace_size), **each) for each in own]
+        return image.record(
+            PhysicsArguments, settings=settings, parameters=image.constant(parameters.astype(self.floats).tobytes()),
+            geometry=image.constant(self._geometry.tobytes()), threads=image.table(records), **shared,
+        )  # fmt: skip
 
 # %% ../../nbs/9_internals/2_physics/8_compiled.ipynb #cf81e76f
 _in_use: weakref.WeakValueDictionary[str, StepCode] = weakref.WeakValueDictionary()

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from .arguments import Arguments, Buffer
-from .expressions import ARGUMENTS, BOOL, I64, LANE, POINTER, Expr, lift, node, variable
+from .expressions import ARGUMENTS, BOOL, F64, I64, LANE, POINTER, Expr, lift, node, variable
 from .numbers import Number, Scalar, Vector, equals, expression, vector
 from tsallis_vimpc.compiler.ir.statements import (
     Atomic,
@@ -33,14 +33,23 @@ from .target import Target
 class Program:
     """One function of integer `parameters`, written step by step, on floats of the kind `real`.
 
-    A parameter named "arguments" is the record whose fields `Arguments` classes read.
+    A parameter named "arguments" is the record whose fields `Arguments` classes read. Those in `doubles` are float64.
     """
 
     def __init__(
-        self, real: str, parameters: Sequence[str], *, name: str = "run", lanes: int | None = None, returns: str = I64
+        self,
+        real: str,
+        parameters: Sequence[str],
+        *,
+        name: str = "run",
+        lanes: int | None = None,
+        returns: str = I64,
+        doubles: Sequence[str] = (),
     ) -> None:
         self.real, self.lanes = real, lanes or Target.host().lanes(real)
-        variables = [ARGUMENTS if each == "arguments" else variable(I64) for each in parameters]
+        variables = [
+            ARGUMENTS if each == "arguments" else variable(F64 if each in doubles else I64) for each in parameters
+        ]
         self.parameters = {each: Number(value, real) for each, value in zip(parameters, variables, strict=True)}
         self.function = Function(name, variables, self.lanes, returns)
         self.subroutines: list[Program] = []
@@ -129,9 +138,20 @@ class Program:
             self.write(address, place, expression(word, I64))
         return address
 
-    def subroutine(self, name: str, parameters: Sequence[str]) -> "Program":
+    def read_field(self, record: Expr, layout: type[Arguments], name: str) -> Expr:
+        """The present value of a field that changes while this function runs."""
+        return self.read(record, layout.fields[name].offset, I64)
+
+    def write_fields(self, record: Expr, layout: type[Arguments], **values: Scalar | tuple[Scalar, Scalar]) -> None:
+        """Set some fields of the `record`, and leave the others."""
+        for name, value in values.items():
+            each = layout.fields[name]
+            for place, word in enumerate(value if isinstance(each, Buffer) else [value], each.offset):
+                self.write(record, place, expression(word, I64))
+
+    def subroutine(self, name: str, parameters: Sequence[str], doubles: Sequence[str] = ()) -> "Program":
         """Another function of the same module, which this one may call at its `address`."""
-        self.subroutines.append(other := Program(self.real, parameters, name=name, lanes=self.lanes))
+        self.subroutines.append(other := Program(self.real, parameters, name=name, lanes=self.lanes, doubles=doubles))
         return other
 
     @property

@@ -45,7 +45,7 @@ class FunctionWriter:
         for address, kind, size in function.stack:
             writer.names[address] = writer.allocate(kind, size)
         self.block(function.body)
-        parameters = ", ".join(f"i64 {writer.names[each]}" for each in function.parameters)
+        parameters = ", ".join(f"{each.kind} {writer.names[each]}" for each in function.parameters)
         # Unless the stack is aligned, registers that are put aside on it straddle two cache lines.
         attributes = f"nounwind alignstack({writer.register_bytes})"
         head = f"define {function.returns} @{function.name}({parameters}) {attributes} {{"
