@@ -16,7 +16,7 @@ from ..control.policies.gaussian import Gaussian
 from ..control.policies.smoothing import SplineNoise
 from ..control.weightings import Tsallis
 from ..engines.mujoco.models import load_model
-from .manipulation import Manipulation, find_object, require_servos, smooth_norm
+from .manipulation import Manipulation, add_frame_sensor, find_object, require_servos, smooth_norm
 from .rotations import angle_between, compose, from_rotation_vector
 from .task import SceneSource, load_scene
 
@@ -37,14 +37,20 @@ class CubeTurn(Manipulation):
         scene = load_scene(model, "hand.xml")
         parts = load_model(scene)
         require_servos(parts)
-        cost = Cost(orientation=(1.0, self.orientation), position=(300.0, self.position), posture=(0.005, self.posture))
-        super().__init__(scene, cost, period=0.04, body=find_object(parts, "cube", cube))
+        cube = find_object(parts, "cube", cube)
+        cost = Cost(
+            orientation=(1.0, self.orientation), position=(300.0, self.position), speed=(3.0, self.speed),
+            posture=(0.005, self.posture),
+        )  # fmt: skip
+        sensors = [add_frame_sensor(scene, "cube velocity", "linvel", cube)]
+        super().__init__(scene, cost, period=0.04, body=cube, sensors=sensors)
         start = self.at_start("object position")[:2]
         turned = compose(self.at_start("object orientation"), from_rotation_vector(torch.tensor([0, 0, math.pi / 2])))
         self.add_command("goal_orientation", turned if goal_orientation is None else goal_orientation, -1, 1, "wxyz")
         self.add_command(
             "centre", start if centre is None else centre, float(start.min()) - 0.05, float(start.max()) + 0.05, "xy"
         )
+        self.move_marker()
 
     def orientation(self, x: Tensor, u: Tensor) -> Tensor:
         cube = self.read(x, "object orientation")
@@ -53,6 +59,9 @@ class CubeTurn(Manipulation):
     def position(self, x: Tensor, u: Tensor) -> Tensor:
         offset = self.read(x, "object position")[:, :2] - self.centre
         return (offset.norm(dim=1) - 0.015).clamp(min=0) ** 2
+
+    def speed(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.read(x, "cube velocity").square().sum(1)
 
     def posture(self, x: Tensor, u: Tensor) -> Tensor:
         return (u - self.resting_control).square().sum(1)
@@ -63,10 +72,4 @@ class CubeTurn(Manipulation):
     def controller_settings(self) -> dict[str, Any]:
         std = ((self.control_max - self.control_min) / 4).clamp(max=0.8)
         policy = Gaussian(std, smooth=SplineNoise(4))
-        return {
-            "weighting": Tsallis(elite_fraction=0.04),
-            "policy": policy,
-            "samples": 96,
-            "horizon": 12,
-            "check_plan": False,
-        }
+        return {"weighting": Tsallis(elite_fraction=0.04), "policy": policy, "samples": 80, "horizon": 12}

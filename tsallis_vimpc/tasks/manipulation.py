@@ -124,13 +124,14 @@ class Manipulation(Task):
             raise ValueError(f"goal_orientation must be a quaternion (w, x, y, z) that is not 0, got {value!r}")
         super().__setattr__(name, value)
         if name in vars(self).get("_commands", ()):
-            self._move_marker()
+            self.move_marker()
 
     def _refresh(self) -> None:
         super()._refresh()
-        self._move_marker()
+        self.move_marker()
 
-    def _move_marker(self) -> None:
+    def move_marker(self) -> None:
+        """Put the marker at the goal. Assigning a command does this, and so does each rollout."""
         if self.marker is not None and self._commands:
             poses, number = self.physics.mocap.copy(), self.model.body(self.marker).mocapid[0]
             poses[number] = self.marker_pose(torch.tensor(poses[number])).numpy()

@@ -62,6 +62,7 @@ class PickUp(Manipulation):
             raise ValueError("The gripper needs a ctrlrange, whose ends are the open and the closed position")
         self._open, self._closed = ends[(ends - self.resting_control[self._gripper]).abs().argsort()].tolist()
         self.add_command("goal", self.at_start("hand position") if goal is None else goal, -0.8, 0.8, "xyz")
+        self.move_marker()
 
     def carry(self, x: Tensor, u: Tensor) -> Tensor:
         return smooth_norm(self.read(x, "object position") - self.goal, 0.01)

@@ -14,6 +14,7 @@ from ..control.checks import ArrayLike
 from ..control.cost import Cost
 from ..control.policies.gaussian import Gaussian
 from ..control.policies.smoothing import SplineNoise
+from ..control.weightings import Tsallis
 from ..engines.mujoco.models import load_model
 from tsallis_vimpc.tasks.manipulation import (
     Manipulation,
@@ -56,8 +57,9 @@ class PushT(Manipulation):
         super().__init__(scene, cost, period=0.08, body=block, sensors=sensors)
         aside = self.at_start("object position")[:2] - torch.tensor([0.12, 0.0])
         turned = wrapped(heading(self.at_start("object orientation")) - math.pi / 2)
-        self.add_command("goal", aside if goal is None else goal, -0.3, 0.3, ("x", "y"))
+        self.add_command("goal", aside if goal is None else goal, -0.3, 0.3, "xy")
         self.add_command("goal_angle", turned if goal_angle is None else goal_angle, -math.pi, math.pi)
+        self.move_marker()
 
     def position(self, x: Tensor, u: Tensor) -> Tensor:
         return smooth_norm(self.read(x, "object position")[:, :2] - self.goal, 0.003)
@@ -76,5 +78,6 @@ class PushT(Manipulation):
         return torch.cat([self.goal, pose[2:3], from_rotation_vector(self.goal_angle * torch.tensor([0.0, 0.0, 1.0]))])
 
     def controller_settings(self) -> dict[str, Any]:
-        policy = Gaussian.steady(smooth=SplineNoise(6), adapt_scale=False)
-        return {"policy": policy, "samples": 256, "horizon": 20, "warmup": 5}
+        policy = Gaussian.steady(2 * self.default_std, smooth=SplineNoise(8), adapt_scale=False)
+        weighting = Tsallis(elite_fraction=0.02)
+        return {"weighting": weighting, "policy": policy, "samples": 256, "horizon": 20, "warmup": 5}
