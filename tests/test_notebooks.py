@@ -1,5 +1,6 @@
 """The package is exactly the export of the notebooks, and every notebook runs."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell
 from warm_shell import run_cells
 
 from tsallis_vimpc.experiments.cli.reproduce import ThisPython
@@ -16,6 +18,7 @@ ROOT = Path(__file__).resolve().parents[1]
 NOTEBOOKS = sorted(path for path in ROOT.glob("nbs/**/*.ipynb") if ".ipynb_checkpoints" not in path.parts)
 # test_wheel.py runs the result notebooks through papermill, in the smoke profile.
 LESSONS = [path for path in NOTEBOOKS if path.parent.name != "6_results"]
+LESSON = ROOT / "nbs/7_guides/00_lesson.ipynb"
 WITHOUT_A_KERNEL = (
     "2_control",
     "3_engines",
@@ -49,9 +52,30 @@ def test_notebooks_are_committed_as_they_ran():
         assert not any(output.output_type == "error" for cell in cells for output in cell.outputs), path.name
 
 
+def solutions(cell):
+    """The code of the folded solutions in a cell of prose."""
+    folded = re.findall(r"(?s)<details><summary>Solution</summary>(.*?)</details>", cell.source)
+    return [code for text in folded for code in re.findall(r"(?s)```python\n(.*?)```", text)]
+
+
+def with_solutions(path):
+    """The notebook, with each solution as a cell of code after its exercise."""
+    notebook = nbformat.read(path, 4)
+    notebook.cells = [each for cell in notebook.cells for each in (cell, *map(new_code_cell, solutions(cell)))]
+    return notebook
+
+
+@pytest.mark.parametrize("path", [*sorted(ROOT.glob("nbs/1_theory/*.ipynb")), LESSON], ids=lambda path: path.stem)
+def test_a_notebook_that_teaches_says_what_it_assumes_and_has_a_checked_solution_for_each_exercise(path):
+    cells = nbformat.read(path, 4).cells
+    exercises = [cell for cell in cells if cell.source.startswith("**Exercise")]
+    assert "**You need**" in cells[0].source and len(exercises) >= (5 if path == LESSON else 1)
+    assert all("assert " in "".join(solutions(cell)) for cell in exercises)
+
+
 @pytest.mark.parametrize("path", LESSONS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_notebook_runs(path):
-    notebook = nbformat.read(path, 4)
+    notebook = with_solutions(path)
     if sys.platform == "linux" and path.relative_to(ROOT).parts[1] in WITHOUT_A_KERNEL:
         assert run_cells(path.parent, [cell.source for cell in notebook.cells if cell.cell_type == "code"], 600) == 0
         return
