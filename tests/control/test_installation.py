@@ -62,6 +62,7 @@ def test_only_the_warp_extra_makes_pip_replace_an_installed_mujoco():
 
 def test_the_workflows_use_the_same_script_and_no_action_on_node_20():
     first_on_node_24 = {"checkout": 5, "setup-python": 6, "upload-pages-artifact": 5, "deploy-pages": 5}
+    first_on_node_24["upload-artifact"] = 6
     text = "".join(path.read_text() for path in ROOT.glob(".github/workflows/*.yml"))
     assert "run: .ci/run" in text and "apt-get" not in text
     for action, version in re.findall(r"uses: actions/(\S+)@v(\d+)", text):

@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['ENGINES', 'SIZES', 'KEYS', 'text', 'count', 'trial_number', 'switch', 'systems', 'per_system', 'changeable', 'pairs',
-           'departures', 'Settings', 'parse', 'decode', 'read_profiles', 'check_sections', 'load_settings']
+           'departures', 'Settings', 'parse', 'decode', 'read_profiles', 'check_sections', 'load_settings',
+           'InputError']
 
 # %% ../../nbs/5_experiments/02_settings.ipynb #7173becc
 import codecs
@@ -221,3 +222,10 @@ def load_settings(profile: str = "quick", file: str | Path | None = None, **over
     if missing := [key for key in KEYS if key not in values]:
         raise ValueError(f"settings.ini does not set {', '.join(missing)} for the profile {profile!r}")
     return Settings(profile=profile, **values)
+
+# %% ../../nbs/5_experiments/02_settings.ipynb #3b9c95ed
+class InputError(ValueError):
+    """A setting or a parameter of a notebook cannot be used."""
+
+    def _render_traceback_(self) -> list[str]:
+        return [f"{type(self).__name__}: {self}"]

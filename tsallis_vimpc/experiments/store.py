@@ -115,3 +115,9 @@ class Store:
         """`stored` if `trial` comes with the project, and `simulated` if a run in this folder made it."""
         own = self.folder != self.shipped and Store(self.folder).load(trial.spec, trial.seed) is not None
         return "simulated" if own else "stored"
+
+    def origin(self, trial: Trial) -> str:
+        """`new` if this store wrote `trial`, `earlier` if another run left it in this folder, and else `stored`."""
+        if self.name(trial.spec, trial.seed) in self.written:
+            return "new"
+        return "earlier" if self.source(trial) == "simulated" else "stored"

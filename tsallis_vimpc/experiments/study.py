@@ -17,9 +17,9 @@ from ..control.checks import one_of
 from .own import OwnSpec, Parcel
 from .published import PAPER, POLICIES, PROTOCOL, READINGS, SYSTEMS, WEIGHTINGS, project_root
 from .runner import Workers, run_trials
-from .settings import Settings, departures
+from .settings import InputError, Settings, departures
 from .specs import Spec, make_spec
-from .store import Store, parse_trial, read_json
+from .store import Store, parse_trial, read_json, warn_once
 from .trial import Trial
 from .tuning import Search, at_the_edge, further_out, tune
 
@@ -189,6 +189,7 @@ class Study(Plan):
         self, experiments: Sequence[str] = EXPERIMENTS, systems: Collection[str] = SYSTEMS, progress: bool = False
     ) -> int:
         """Tune and simulate what `experiments` lack, for the systems under `simulate`. Counts the new trials."""
+        self._check_choices_have_trials(experiments, systems)
         systems = [system for system in systems if system in self.settings.simulate]
         with self.workers() as workers:
             searches = {search.name: search for each in experiments for search in self.searches(each, systems)}
@@ -197,6 +198,24 @@ class Study(Plan):
             most = {cell.spec: cell.seeds for cell in sorted(found, key=lambda cell: len(cell.seeds))}
             cells = {cell.spec: most[cell.spec] for cell in found}  # a screen may share a spec with Table IV
             return run_trials(cells, self.store, workers, "Simulating" if progress else None)
+
+    def _check_choices_have_trials(self, experiments: Sequence[str], systems: Collection[str]) -> None:
+        """A changed choice needs trials of its own, so the stored ones cannot stand in for a system that is not run."""
+        if not self.settings.choice:
+            return
+        cells = [cell for experiment in experiments for cell in self.cells(experiment, systems)]
+        for name in self.settings.choice:
+            changed = [cell for cell in cells if name in cell.spec.changes]
+            covered = {cell.spec.system for cell in changed if self.loaded(cell).trials} | set(self.settings.simulate)
+            if missing := list(dict.fromkeys(cell.spec.system for cell in changed if cell.spec.system not in covered)):
+                wanted = ",".join(dict.fromkeys([*self.settings.simulate, *missing]))
+                message = (
+                    f"The choice {name} needs new trials of {', '.join(missing)}, which this run does not simulate. "
+                    f"Add `-p simulate {wanted}` for papermill, or `--set simulate={wanted}` for tsallis-vimpc."
+                )
+                if all(cell.spec.system in missing for cell in changed):
+                    raise InputError(message)
+                warn_once(message)
 
     def results(self, *experiments: str, systems: Collection[str] = SYSTEMS) -> list[Cell]:
         """The cells of `experiments`, with their trials."""

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 from ...control.checks import one_of
 from .style import use_theme
-from ..settings import KEYS, Settings, departures, load_settings
+from ..settings import KEYS, InputError, Settings, departures, load_settings
 
 TABLE_FORMAT = 1
 RUN_PARAMETERS = ("profile", "out", "settings_file")
@@ -104,10 +104,14 @@ class Report:
     @classmethod
     def from_notebook(cls, namespace: Mapping[str, Any]) -> Self:
         """The report of the notebook whose `globals()` are given. It also sets the plotting theme."""
-        given = parameters(namespace)
-        profile, out, file = (given.pop(name, None) for name in RUN_PARAMETERS)
+        try:
+            given = parameters(namespace)
+            profile, out, file = (given.pop(name, None) for name in RUN_PARAMETERS)
+            settings = load_settings(profile or "quick", file, **given)
+        except ValueError as error:
+            raise InputError(str(error)) from None
         use_theme()
-        return cls(load_settings(profile or "quick", file, **given), "output" if out is None else str(out))
+        return cls(settings, "output" if out is None else str(out))
 
     def path(self, name: str) -> Path:
         """`out/name`, in a folder that exists."""
