@@ -15,6 +15,7 @@ from every_kind import PUCK, SYSTEMS, controller, distance, effort, gap, move, p
 
 import tsallis_vimpc as tv
 from tsallis_vimpc import compat, systems
+from tsallis_vimpc.control.realtime.planner import Planner
 from tsallis_vimpc.control.settings import Settings
 from tsallis_vimpc.systems import classic
 
@@ -127,7 +128,7 @@ def present_value(thing, name):
         return None
 
 
-KINDS = kinds(Settings)
+KINDS = [kind for kind in kinds(Settings) if kind is not Planner]  # which owns a thread, and has tests of its own
 ROBOTS = (systems.Franka, systems.Ant, systems.Humanoid)  # slow to build, and their checks are those of MuJoCoSystem
 
 
@@ -154,7 +155,7 @@ def test_every_change_takes_effect_as_in_the_constructor_or_is_refused(kind):
 
 
 def test_the_walk_meets_every_class_that_has_settings():
-    records = {tv.Episode, tv.Viewer}  # an episode is frozen, and the viewer has tests of its own
+    records = {tv.Episode, tv.Viewer, tv.Cost, Planner}  # an episode is frozen; the others have tests of their own
     classes = {kind for kind in kinds(object) if not issubclass(kind, Exception)}
     assert classes - records == set(KINDS)
 

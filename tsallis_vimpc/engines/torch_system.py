@@ -18,11 +18,11 @@ from ..compiler.guards.live import CompileWarning
 from ..compiler.ir.expressions import CompileError
 from ..compiler.ir.interrupts import deferred_interrupts
 from ..compiler.random import KernelSampler
-from ..control.checks import ArrayLike, returned
+from ..control.checks import ArrayLike, real_number, returned
 from ..control.constraints import priced_costs
 from ..control.draws import seeded_generator
 from ..control.sampler import Sampler
-from ..control.settings import Fixed, flag
+from ..control.settings import Fixed, flag, is_ours
 from ..control.system import System
 from .checked import CheckedRollout, PartlyCompiledRollout
 from .checked import check_agreement as check_agreement
@@ -35,11 +35,13 @@ class TorchSystem(Compilable):
     """A system made of batched PyTorch functions.
 
     A controller keeps all of `constraints(x, u) -> [B, k]` at or below 0 if it can. With `time_varying`, each function
-    takes the step number `t[B]` last. The other arguments are those of `System`.
+    takes the step number `t[B]` last. `dt` is the seconds in a step, for a `Planner`, a film or the viewer. The other
+    arguments are those of `System`.
     """
 
     failure_hint = "Check the dynamics and the costs for NaN and infinity, and any index for its range."
     functions: Functions
+    dt: float  # only if it was given
     _eager: EagerRollout
     _engine: EagerRollout | FusedRollout
     _constraints: Callable[..., Tensor] | None = None
@@ -61,6 +63,7 @@ class TorchSystem(Compilable):
         *,
         constraints: Callable[..., Tensor] | None = None,
         time_varying: bool = False,
+        dt: float | None = None,
         rollout_noise: str = "independent",
         initial_state: ArrayLike | None = None,
         resting_control: ArrayLike = 0.0,
@@ -75,6 +78,13 @@ class TorchSystem(Compilable):
         functions = Functions(dynamics, running_cost, terminal_cost, time_varying)
         self._use_functions(functions._asdict() | {"constraints": constraints})
         self._show_functions()
+        if dt is not None:
+            self.dt = real_number("dt", dt)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "dt" and is_ours(self):  # a user's subclass may keep anything under this name
+            real_number("dt", value)
+        super().__setattr__(name, value)
 
     def given_functions(self) -> dict[str, Any]:
         return self._eager.functions._asdict() | {"constraints": self._constraints}

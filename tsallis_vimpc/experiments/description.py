@@ -29,7 +29,7 @@ def _special_settings(value: Settings) -> dict[str, Any]:
     if isinstance(value, Ensemble):
         return {"systems": tuple(value.models)}
     if isinstance(value, TorchSystem):
-        return value.given_functions() | {"compiled": value.compiled}
+        return value.given_functions() | {"compiled": value.compiled, "dt": ...}  # A `dt` counts as data.
     if isinstance(value, MuJoCoSystem):
         engines = [each.physics for each in value.models]
         for engine in engines:
