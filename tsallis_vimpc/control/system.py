@@ -177,6 +177,10 @@ class System(Settings, ABC):
         `starts` is `[N or 1, n]` and `noise` is `[N or 1, T, m]`. A failed rollout has a NaN or infinite cost.
         """
 
+    def simulate_states(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
+        """The states of `simulate` alone. A system may save the work on the costs."""
+        return self.simulate(starts, controls, noise, time)[0]
+
     def terminal(self, states: Tensor, time: int) -> Tensor:
         """The terminal costs `[N]` of `states[N, n]`."""
         return states.new_zeros(len(states))

@@ -40,10 +40,10 @@ def part_way(path: np.ndarray, fraction: float) -> np.ndarray:
 # %% ../../../nbs/2_control/18_realtime/03_prediction.ipynb #65dd14a2
 def _path(system: System, states: Tensor, controls: Tensor, step: int, disturbance: Tensor | None) -> Tensor:
     if disturbance is None:
-        return system.simulate(states, controls, None, step)[0]
+        return system.simulate_states(states, controls, None, step)
     path = [states]
     for k in range(controls.shape[1]):
-        path.append(system.simulate(path[-1], controls[:, k : k + 1], None, step + k)[0][:, 1] + disturbance)
+        path.append(system.simulate_states(path[-1], controls[:, k : k + 1], None, step + k)[:, 1] + disturbance)
     return torch.stack(path, 1)
 
 
