@@ -77,7 +77,6 @@ def test_a_limit_set_later_is_measured_from_the_last_command():
 def test_a_delayed_plant_settles_as_it_would_without_delay(path, policy, max_change):
     system = path(mass())
     prompt, late = (VIMPC(system, None, policy(), horizon=15, delay=delay, max_change=max_change) for delay in (0, 5))
-    prompt._native = None  # a delayed controller takes the Python loop, which rounds in its own way
     expected = run_episode(prompt, 40, initial_state=[1.0, 0.0]).states
     states, queue = [torch.tensor([1.0, 0.0])], [torch.zeros(1)] * 5
     for _ in range(45):

@@ -3,7 +3,7 @@
 import copy
 import math
 import pickle
-from itertools import product
+from itertools import cycle, islice, product
 
 import numpy as np
 import pytest
@@ -31,8 +31,17 @@ POLICIES = {
     "adapted routes": lambda *a, **k: GaussianMixture(*a, draw="trajectory", adapt_covariance=True, **k),
 }
 weightings = pytest.mark.parametrize("weighting", WEIGHTINGS.values(), ids=WEIGHTINGS)
-main_weightings = pytest.mark.parametrize("weighting", [*WEIGHTINGS.values()][:3], ids=[*WEIGHTINGS][:3])
 policies = pytest.mark.parametrize("policy", POLICIES.values(), ids=POLICIES)
+
+
+def pairings(weightings):
+    """Every weighting with every policy on the eager path. On the fused one, where each pairing is a compilation, every
+    weighting and every policy occurs at least once."""
+    count = max(len(weightings), len(POLICIES))
+    fused = list(islice(zip(cycle(weightings), cycle(POLICIES)), count))
+    cases = [("eager", *pair) for pair in product(weightings, POLICIES)] + [("fused", *pair) for pair in fused]
+    values = [pytest.param(path, WEIGHTINGS[w], POLICIES[p], id=f"{path}-{w}-{p}") for path, w, p in cases]
+    return pytest.mark.parametrize(("make", "weighting", "policy"), values, indirect=["make"])
 
 
 @pytest.fixture(params=["eager", "fused"])
@@ -111,11 +120,11 @@ def test_failed_rollouts_are_counted_and_a_broken_state_fails_its_rollout(make):
     assert 0 <= mpc.diagnostics.best_cost < 1e-3 and 50 < mpc.diagnostics.effective_samples < 110
 
 
-@main_weightings
-@pytest.mark.parametrize("policy", [Gaussian, GaussianMixture, Stein])
+@pytest.mark.parametrize(("weighting", "policy"), [(Tsallis(), Gaussian), (MPPI(), GaussianMixture), (CEM(), Stein)])
 def test_a_flat_cost_drifts_to_neither_bound(make, weighting, policy):
+    """Equal costs give every weighting the same weights, so one weighting for each policy is enough."""
     system, last = make(lambda x, u: x[:, 0] * 0, control_min=-1, control_max=1), []
-    for seed in range(4):
+    for seed in range(16):
         mpc = VIMPC(system, weighting, policy(0.7), samples=64, horizon=1, iterations=50, seed=seed)
         last += [commands(mpc, 4)[-1], *mpc.plans[:, 0]]
     assert torch.stack(last).mean().abs() < 0.25
@@ -129,16 +138,14 @@ def test_the_smallest_elite_is_the_best_sample(make, policy, samples, weighting)
     assert mpc.last.weights[mpc.last.costs.argmin()] == 1
 
 
-@weightings
-@policies
+@pairings(WEIGHTINGS)
 def test_a_control_with_no_spread_stays_at_its_mean(make, weighting, policy):
     mpc = VIMPC(make(), weighting, policy([1.0, 0.0], mean=[0.0, 0.3]), samples=48, horizon=4)
     assert commands(mpc, 5).isfinite().all() and mpc.plans.isfinite().all()
     assert (mpc.plans[..., 1] == torch.tensor(0.3)).all() and (mpc.last.controls[..., 1] == torch.tensor(0.3)).all()
 
 
-@main_weightings
-@policies
+@pairings(["tsallis", "mppi", "cem"])
 @pytest.mark.parametrize("std", [None, [0.2, 500.0]])
 def test_controls_of_very_different_scales(make, weighting, policy, std):
     best, unit = torch.tensor([0.5, 3000.0]), torch.tensor([1.0, 2500.0])

@@ -24,7 +24,7 @@ def tighten(mpc):
     mpc.system.control_max[-1] = 0.05
     mpc.system.noise_std = 0.02
     mpc.policy.std = 0.3
-    mpc.samples = 33
+    mpc.iterations = 3
 
 
 def assert_copies_go_on_alike(mpc):
@@ -35,7 +35,7 @@ def assert_copies_go_on_alike(mpc):
         assert torch.equal(commands(twin), expected)
     for twin in twins:
         tighten(twin)
-    assert mpc.system.control_max[-1] > 0.05 and mpc.samples == 16
+    assert mpc.system.control_max[-1] > 0.05 and mpc.iterations < 3
     tighten(mpc)
     expected = commands(mpc)
     for twin in twins:
@@ -68,6 +68,16 @@ def test_the_parts_of_a_controller_on_their_own(duplicate):
     twin = duplicate(original)
     twin.fraction = 1
     assert [risk(torch.tensor([[1.0], [3.0]])).item() for risk in (original, twin)] == [3, 2]
+
+
+@pytest.mark.parametrize("duplicate", DEEP)
+def test_a_copy_can_take_another_size(system, duplicate):
+    commands(mpc := controller(copy.deepcopy(system)))
+    twin = duplicate(mpc)
+    twin.samples = 33
+    assert mpc.samples == 16
+    mpc.samples = 33
+    assert torch.equal(commands(twin), commands(mpc))
 
 
 def costs(system):
