@@ -54,7 +54,7 @@ class CompiledCommand:
         return same_values and (self.guards is None or self.guards.unchanged())
 
 
-RECENT: deque[CompiledCommand] = deque(maxlen=16)  # those without user code, which any controller may share
+RECENT: deque[CompiledCommand] = deque(maxlen=64)  # those without user code, which any controller may share
 
 # %% ../../nbs/9_internals/3_native/14_building.ipynb #413b8c5a
 class _Pickler(cloudpickle.Pickler):

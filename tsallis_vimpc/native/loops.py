@@ -46,6 +46,7 @@ from tsallis_vimpc.native.graph import (
     simplified,
     size_of_axis,
     substitute,
+    weighted_sum,
 )
 from .schedule import MemoryPlan, Placement, operations
 from .steps import MatrixFunction, Scan
@@ -107,8 +108,7 @@ class ArrayAccess:
     def place(self, placement: Placement, indices: Sequence[Expr | int]) -> Expr:
         """The number of the element at `indices`. A thread's own memory begins at the block's first sample."""
         first = self.block.first if self.block is not None and placement.region == "local" else 0
-        terms = (index * stride for index, stride in zip(indices, placement.strides, strict=True))
-        return simplified(sum(terms, lift(0, I64)) - first)
+        return weighted_sum([*zip(indices, placement.strides, strict=True), (first, -1)])
 
     def load(self, element: Expr) -> Expr:
         """The expression that reads `element` from memory."""
@@ -126,7 +126,7 @@ class ArrayAccess:
         else:
             placement = self.memory.placements[array]
         place = self.place(placement, indices)
-        neighbours = placement.padded and not (start := simplified(place - LANE)).varying
+        neighbours = placement.padded and not (start := weighted_sum([(place, 1), (LANE, -1)])).varying
         place = start if neighbours else place
         if place.varying or any(step.op == "read" for step in ordered([place])):
             place = clamp(place, 0, placement.size - (LANES if neighbours else 1))

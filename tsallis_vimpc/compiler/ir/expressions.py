@@ -51,11 +51,15 @@ class Expr:
 
     def __init__(self, op: str, kind: str, args: tuple[Any, ...]) -> None:
         self.op, self.kind, self.args = op, kind, args
-        operands = [a for a in args if isinstance(a, Expr)]
-        self.varying: bool = op in VARYING or (op not in ACROSS_LANES and any(a.varying for a in operands))
-        self.looped: bool = op in ("index", "carry") or (op not in LOOPS and any(a.looped for a in operands))
-        parts = () if op == "const" else (a.form if isinstance(a, Expr) else a for a in args)
-        self.form: int = id(self) if op in (*LOOPS, *VARIABLES) else hash((op, kind, *parts))
+        varying = looped = False
+        parts = []
+        for arg in () if op == "const" else args:
+            if isinstance(arg, Expr):
+                varying, looped = varying or arg.varying, looped or arg.looped
+            parts.append(arg.form if isinstance(arg, Expr) else arg)
+        self.varying: bool = op in VARYING or (varying and op not in ACROSS_LANES)
+        self.looped: bool = op in ("index", "carry") or (looped and op not in LOOPS)
+        self.form: int = id(self) if op in LOOPS or op in VARIABLES else hash((op, kind, *parts))
 
     __add__, __sub__, __mul__, __truediv__ = _binary("add"), _binary("sub"), _binary("mul"), _binary("div")
     __radd__, __rmul__ = _binary("add", swap=True), _binary("mul", swap=True)
@@ -110,8 +114,9 @@ def node(op: str, kind: str, *args: Any) -> Expr:
     """The one expression that applies `op` to `args`."""
     key = (op, kind, repr(args) if op == "const" else args)  # by repr, 0.0 is not -0.0 and NaN is NaN
     if (found := _known.get(key)) is None:
-        if any(isinstance(a, Expr) and a.op == "cross_sample" for a in args):
-            return CROSS_SAMPLE[kind]
+        for arg in args:
+            if isinstance(arg, Expr) and arg.op == "cross_sample":
+                return CROSS_SAMPLE[kind]
         spend(1)
         safe_point()
         found = _known[key] = Expr(op, kind, args)
