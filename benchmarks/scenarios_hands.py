@@ -52,14 +52,14 @@ class Push(Scenario):
         block = goal = pusher
         while min(math.dist(block, pusher), math.dist(block, goal)) < 0.08:
             block, goal = random.uniform(-0.15, 0.15, 2), random.uniform(-0.1, 0.1, 2)
-        angle, task.goal_angle = random.uniform(-math.pi, math.pi, 2)
+        angle, task.goal_heading = random.uniform(-math.pi, math.pi, 2)
         task.goal = goal
         return with_object_at(task, [*block, angle])
 
     def judge(self, task: PushT, states: Tensor) -> tuple[bool, float]:
         positions, orientations = final_poses(task, states)
         distance = float((positions[:, :2] - task.goal).norm(dim=1).max())
-        angle = float(wrapped(heading(orientations) - task.goal_angle).abs().max())
+        angle = float(wrapped(heading(orientations) - task.goal_heading).abs().max())
         return distance < 0.01 and angle < math.radians(5), 100 * distance
 
 

@@ -45,7 +45,7 @@ def test_the_block_is_pushed_to_one_goal_and_then_to_another():
     task = PushT()
     mpc, data = task.controller(), first_data(task)
     for goal, angle in (([0.0, 0.0], 0.0), ([-0.05, 0.1], 3.1)):
-        task.goal, task.goal_angle = goal, angle
+        task.goal, task.goal_heading = goal, angle
 
         def arrived(block, goal=goal, angle=angle):
             wanted = [math.cos(angle / 2), 0, 0, math.sin(angle / 2)]
@@ -99,9 +99,9 @@ def test_a_copy_has_a_goal_and_a_marker_of_its_own(kind, command, value):
 
 
 def test_the_marker_shows_the_goal():
-    task = PushT(goal=(0.1, -0.2), goal_angle=math.pi / 2)
+    task = PushT(goal=(0.1, -0.2), goal_heading=math.pi / 2)
     assert task.physics.mocap[0] == pytest.approx([0.1, -0.2, 0.012, 0.5**0.5, 0, 0, 0.5**0.5], abs=1e-6)
-    with pytest.raises(ValueError, match="only shows the goal.*goal or goal_angle"):
+    with pytest.raises(ValueError, match="only shows the goal.*goal or goal_heading"):
         task.set_mocap("goal", [0, 0, 0])
 
 
@@ -144,7 +144,7 @@ def edited_arm(**gripper):
         (lambda: PushT(pusher="finger"), "Unknown site or body 'finger'"),
         (lambda: PushT(load_scene(None, "arm.xml")), "found turret.*pusher="),
         (lambda: PushT(goal=(0, 0, 0)), "goal must be 2 finite numbers"),
-        (lambda: PushT(goal_angle=math.nan), "goal_angle must be one finite number"),
+        (lambda: PushT(goal_heading=math.nan), "goal_heading must be one finite number"),
         (lambda: CubeTurn(goal_orientation=(0, 0, 0, 0)), "quaternion.*not 0"),
         (lambda: setattr(CubeTurn(), "goal_orientation", (0, 0, 0, 0)), "quaternion.*not 0"),
         (lambda: CubeTurn(load_scene(None, "push_t.xml")), "position servos.*x, y"),

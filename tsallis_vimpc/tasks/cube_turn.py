@@ -70,6 +70,5 @@ class CubeTurn(Manipulation):
         return torch.cat([pose[:3], self.goal_orientation / self.goal_orientation.norm()])
 
     def controller_settings(self) -> dict[str, Any]:
-        std = ((self.control_max - self.control_min) / 4).clamp(max=0.8)
-        policy = Gaussian(std, smooth=SplineNoise(4))
+        policy = Gaussian(std=0.6, smooth=SplineNoise(4))
         return {"weighting": Tsallis(elite_fraction=0.04), "policy": policy, "samples": 80, "horizon": 12}

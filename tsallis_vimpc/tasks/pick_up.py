@@ -54,8 +54,8 @@ class PickUp(Manipulation):
             add_frame_sensor(scene, "finger axis", "yaxis", hand, relative_to=cube),
         ]
         cost = Cost(
-            carry=(10.0, self.carry), reach=(10.0, self.reach), upright=(5.0, self.upright), align=(1.0, self.align),
-            grip=(0.5, self.grip), speed=(0.5, self.speed),
+            carry=(10.0, self.carry), reach=(25.0, self.reach), descend=(10.0, self.descend),
+            upright=(5.0, self.upright), align=(1.0, self.align), grip=(0.2, self.grip), speed=(1.0, self.speed),
         )  # fmt: skip
         super().__init__(scene, cost, period=0.04, body=cube, sensors=sensors)
         if not (ends := self.bounds[:, self._gripper]).isfinite().all():
@@ -64,13 +64,18 @@ class PickUp(Manipulation):
         self.add_command("goal", self.at_start("hand position") if goal is None else goal, -0.8, 0.8, "xyz")
         self.move_marker()
 
+    def offset(self, x: Tensor) -> Tensor:
+        return self.read(x, "hand position") - self.read(x, "object position")
+
     def carry(self, x: Tensor, u: Tensor) -> Tensor:
         return smooth_norm(self.read(x, "object position") - self.goal, 0.01)
 
     def reach(self, x: Tensor, u: Tensor) -> Tensor:
-        offset = self.read(x, "hand position") - self.read(x, "object position")
-        clearance = (2 * (offset[:, :2].norm(dim=1) - 0.01)).clamp(0, 0.08)
-        return smooth_norm(offset - clearance[:, None] * x.new_tensor([0, 0, 1]), 0.005)
+        return smooth_norm(self.offset(x)[:, :2], 0.003)
+
+    def descend(self, x: Tensor, u: Tensor) -> Tensor:
+        clearance = (5 * (self.offset(x)[:, :2].norm(dim=1) - 0.008)).clamp(0, 0.08)
+        return smooth_norm(self.offset(x)[:, 2:] - clearance[:, None], 0.005)
 
     def upright(self, x: Tensor, u: Tensor) -> Tensor:
         return 1 + self.read(x, "hand direction")[:, 2]
@@ -79,9 +84,8 @@ class PickUp(Manipulation):
         return 1 - (self.read(x, "finger axis") ** 4).sum(1)  # 0 along any axis of the cube
 
     def grip(self, x: Tensor, u: Tensor) -> Tensor:
-        distance = (self.read(x, "hand position") - self.read(x, "object position")).norm(dim=1)
         closure = (u[:, self._gripper] - self._open) / (self._closed - self._open)
-        return (closure - torch.sigmoid((0.025 - distance) / 0.003)) ** 2
+        return (closure - torch.sigmoid((0.025 - self.offset(x).norm(dim=1)) / 0.003)) ** 2
 
     def speed(self, x: Tensor, u: Tensor) -> Tensor:
         return self.read(x, "hand velocity").square().sum(1)

@@ -29,17 +29,17 @@ from .task import SceneSource, load_scene
 
 # %% ../../nbs/4_systems/tasks/13_push_t.ipynb #92567969
 class PushT(Manipulation):
-    """Push the body `block` to `goal[2]` on the floor, and turn its x axis to `goal_angle`, in radians.
+    """Push the body `block` to `goal[2]` on the floor, and turn its x axis to `goal_heading`, in radians.
 
     `pusher` names a site or a body, by default the only body with actuators. The block is by default the only loose
     body, and its goal is 12 cm and a quarter turn from its start.
     """
 
     goal: Tensor
-    goal_angle: Tensor
+    goal_heading: Tensor
 
     def __init__(
-        self, model: SceneSource = None, goal: ArrayLike | None = None, goal_angle: float | None = None, *,
+        self, model: SceneSource = None, goal: ArrayLike | None = None, goal_heading: float | None = None, *,
         block: str | None = None, pusher: str | None = None,
     ) -> None:  # fmt: skip
         scene = load_scene(model, "push_t.xml")
@@ -58,14 +58,14 @@ class PushT(Manipulation):
         aside = self.at_start("object position")[:2] - torch.tensor([0.12, 0.0])
         turned = wrapped(heading(self.at_start("object orientation")) - math.pi / 2)
         self.add_command("goal", aside if goal is None else goal, -0.3, 0.3, "xy")
-        self.add_command("goal_angle", turned if goal_angle is None else goal_angle, -math.pi, math.pi)
+        self.add_command("goal_heading", turned if goal_heading is None else goal_heading, -math.pi, math.pi)
         self.move_marker()
 
     def position(self, x: Tensor, u: Tensor) -> Tensor:
         return smooth_norm(self.read(x, "object position")[:, :2] - self.goal, 0.003)
 
     def angle(self, x: Tensor, u: Tensor) -> Tensor:
-        return smooth_norm(wrapped(heading(self.read(x, "object orientation")) - self.goal_angle)[:, None], 0.05)
+        return smooth_norm(wrapped(heading(self.read(x, "object orientation")) - self.goal_heading)[:, None], 0.05)
 
     def reach(self, x: Tensor, u: Tensor) -> Tensor:
         offset = self.read(x, "pusher position") - self.read(x, "object position")
@@ -75,7 +75,9 @@ class PushT(Manipulation):
         return self.read(x, "pusher velocity").square().sum(1)
 
     def marker_pose(self, pose: Tensor) -> Tensor:
-        return torch.cat([self.goal, pose[2:3], from_rotation_vector(self.goal_angle * torch.tensor([0.0, 0.0, 1.0]))])
+        return torch.cat(
+            [self.goal, pose[2:3], from_rotation_vector(self.goal_heading * torch.tensor([0.0, 0.0, 1.0]))]
+        )
 
     def controller_settings(self) -> dict[str, Any]:
         policy = Gaussian.steady(2 * self.default_std, smooth=SplineNoise(8), adapt_scale=False)
