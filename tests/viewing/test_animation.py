@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from small_scenes import Sled
 
 from tsallis_vimpc import VIMPC, Gaussian, MuJoCoSystem, TorchSystem, animate, run_episode
 from tsallis_vimpc.systems import PlanarNavigation
@@ -107,6 +108,35 @@ def test_a_ball_that_moves_along_x_crosses_the_picture_to_the_right(renderer):
     assert (floor < np.median(floor) - 15).mean() > 0.01
 
 
+def test_the_cameras_angles_may_be_mujocos_and_a_view_from_below_gets_a_warning():
+    def frames(**options):
+        return animate(shapes(), [[0, 0], [0.3, 0]], renderer="drawing", **SMALL, **options).frames
+
+    with pytest.warns(UserWarning, match="convention='mujoco'"):
+        below = frames(camera=(90, -10))
+    above = frames(camera=(90, -10), convention="mujoco")
+    assert (above == frames(camera=(-90, 10))).all() and (above != below).any()
+    assert (below == frames(camera=(90, -10), convention="matplotlib")).all()
+
+
+@pytest.mark.parametrize("renderer", ["drawing", "auto"])
+def test_a_tasks_goal_is_a_red_copy_of_its_body_in_the_goals_pose(renderer):
+    task = Sled()
+    task.goal, task.goal_heading = (0.7, 0.0), np.pi / 2
+    (frame,) = animate(task, task.initial_state[None], camera=(-90, 90), renderer=renderer, **SMALL).frames.astype(int)
+    goal, body = (np.argwhere(frame[..., own] > frame[..., other] + 40) for own, other in ((0, 1), (1, 0)))
+    assert goal[:, 1].min() > body[:, 1].max()
+    assert np.ptp(goal, axis=0).argmax() == 0 and np.ptp(body, axis=0).argmax() == 1
+
+
+def test_a_webp_has_the_frames_and_the_episodes_length(planar, tmp_path):
+    film = animate(planar[0].system, planar[1].states, tmp_path / "run.webp", speed=0.1, **SMALL)
+    with Image.open(tmp_path / "run.webp") as webp:
+        total = sum(webp.seek(i) or webp.load() and webp.info["duration"] for i in range(webp.n_frames))
+        assert total == 11 * 100 + 500 and webp.info["loop"] == 0
+        assert np.abs(np.array(webp.convert("RGB")) - film.frames[-1].astype(int)).mean() < 3
+
+
 def test_without_opengl_it_draws_or_says_what_to_install(monkeypatch):
     monkeypatch.setenv("MUJOCO_GL", "disable")
     system, states = shapes(), [[0, 0]]
@@ -133,6 +163,7 @@ def test_an_mp4_of_odd_size_holds_every_frame(planar, tmp_path):
         ({"fps": 0}, "fps"),
         ({"renderer": "mujco"}, "Did you mean 'mujoco'"),
         ({"camera": (0, 0)}, "MuJoCoSystem"),
+        ({"convention": "mujoco"}, "for the angles"),
         ({"position": lambda x: x}, "position must map"),
         ({"episode": torch.zeros(5, 3)}, "states must have shape"),
         ({"episode": torch.zeros(5, 4), "rollouts": 8}, "run_episode"),

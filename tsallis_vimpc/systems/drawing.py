@@ -49,7 +49,10 @@ def _shapes(model: Any, data: Any, camera: np.ndarray, strength: float) -> list[
 def draw_task(
     ax: Any, task: ContactTask, states: ArrayLike, poses: int = 6, view: tuple[float, float] | None = None
 ) -> None:
-    """Draw `poses` of the `states[T, n]` on Matplotlib axes. `view` is (azimuth, elevation) in degrees."""
+    """Draw `poses` of the `states[T, n]` on Matplotlib axes.
+
+    `view` is the azimuth and elevation in degrees at which the camera stands, as in Matplotlib.
+    """
     mujoco, model, camera = require("mujoco", "mujoco"), task.model, camera_axes(*(view or task.view))
     positions = task.checked("states", states, task.state_dim, (2,)).cpu().numpy()[:, : model.nq]
     shown = np.linspace(len(positions) - 1, 0, whole_number("poses", poses)).round()

@@ -18,9 +18,10 @@ from ..control.episode import Episode
 from ..control.system import System
 from ..engines.mujoco.models import names
 from .film import Film, writable
-from .opengl import NoOpenGL, Shot, render
+from .goals import goal_of
+from .opengl import Copy, NoOpenGL, Shot, render
 from .painters import Moments, Thought, paint_bodies, paint_curves, paint_map
-from .scene import Bodies, Field, sampled, scene_of
+from .scene import GOAL, Bodies, Field, sampled, scene_of
 
 # %% ../../nbs/8_viewing/05_animation.ipynb #20a95e4d
 def _moments(episode: Episode, steps: list[int], rollouts: int) -> Iterator[tuple[int, Thought | None]]:
@@ -41,14 +42,9 @@ def _moments(episode: Episode, steps: list[int], rollouts: int) -> Iterator[tupl
         yield step, None if mpc is None else Thought(*sampled(mpc, best, rollouts - best), mpc.predict())
 
 # %% ../../nbs/8_viewing/05_animation.ipynb #126f6a87
-_Camera: TypeAlias = str | tuple[float, float] | None  # the name of one, or its azimuth and elevation
-
-
-def _shot(scene: Bodies, states: Tensor, size: tuple[int, int], camera: _Camera) -> Shot:
-    model, view = scene.model, scene.view
-    given_goal = getattr(scene.system, "goal", ())
-    goal = np.array(torch.as_tensor(given_goal).tolist()) if np.shape(given_goal) == (3,) else None
-    geoms = [i for i in scene.shown if scene.moving[i]] or list(scene.shown)
+def _framing(scene: Bodies, states: Tensor, goal: np.ndarray | None) -> tuple[np.ndarray, float]:
+    """The point `[F, 3]` that the camera looks at in each frame, and the radius round it that must be seen."""
+    model, geoms = scene.model, list(scene.framed) or list(scene.shown)
     if not geoms:
         raise ValueError("The model has no visible shape to draw")
     places, sizes = np.stack([scene.pose(state).geom_xpos[geoms] for state in states]), model.geom_rbound[geoms]
@@ -59,28 +55,50 @@ def _shot(scene: Bodies, states: Tensor, size: tuple[int, int], camera: _Camera)
         centres[:, 2] = middles[:, 2].mean()
     else:
         reach = np.linalg.norm(np.ptp(places, axis=(0, 1)))
-        near = [
-            i
-            for i in scene.shown
-            if np.linalg.norm(scene.data.geom_xpos[i] - middles[-1]) + model.geom_rbound[i] < reach
-        ]
-        geoms = sorted({*geoms, *near})
+        furthest = np.linalg.norm(scene.data.geom_xpos - middles[-1], axis=1) + model.geom_rbound
+        geoms = sorted({*geoms, *scene.shown[furthest[scene.shown] < reach]})
         places, sizes = np.stack([scene.pose(state).geom_xpos[geoms] for state in states]), model.geom_rbound[geoms]
+        if goal is not None:
+            places = np.concatenate([places, np.broadcast_to(goal, (len(states), 1, 3))], 1)
+            sizes = np.append(sizes, model.geom_rbound[model.geom_bodyid == scene.body].max(initial=0))
         centres = np.tile((places.min((0, 1)) + places.max((0, 1))) / 2, (len(states), 1))
-    radius = 1.05 * float((np.linalg.norm(places - centres[:, None], axis=2) + sizes).max())
-    name = (
-        one_of("camera", camera, names(model, "cam") or ["(the model names none)"]) if isinstance(camera, str) else None
-    )
-    if camera is not None and not isinstance(camera, str):
-        if np.shape(camera) != (2,):
-            raise ValueError(f"camera must be the name of one, or (azimuth, elevation) in degrees; got {camera!r}")
-        view = real_number("azimuth", camera[0], -360, 360, "[]"), real_number("elevation", camera[1], -90, 90, "[]")
-    qpos = states[:, : model.nq].double().numpy(force=True)
-    return Shot(model, qpos, scene.system.physics.mocap, scene.colours, centres, radius, view, name, goal, size)
+    return centres, 1.05 * float((np.linalg.norm(places - centres[:, None], axis=2) + sizes).max())
+
+# %% ../../nbs/8_viewing/05_animation.ipynb #71414711
+_Camera: TypeAlias = str | tuple[float, float] | None  # the name of one, or its azimuth and elevation
 
 
-def _film_bodies(scene: Bodies, states: Tensor, size: tuple[int, int], camera: _Camera, renderer: str) -> np.ndarray:
-    shot = _shot(scene, states, size, camera)
+def _angles(scene: Bodies, camera: _Camera, convention: str | None) -> tuple[float, float]:
+    if camera is None or isinstance(camera, str):
+        return scene.view
+    if np.shape(camera) != (2,):
+        raise ValueError(f"camera must be the name of one, or (azimuth, elevation) in degrees; got {camera!r}")
+    azimuth = real_number("azimuth", camera[0], -360, 360, "[]")
+    elevation = real_number("elevation", camera[1], -90, 90, "[]")
+    if convention is None and elevation < 0 and scene.floor:
+        warnings.warn(
+            f"camera={camera!r} films from below: the angles say where the camera stands, as in Matplotlib. For "
+            "MuJoCo's angles give convention='mujoco', and to film from below convention='matplotlib'.",
+            stacklevel=3,
+        )
+    return (azimuth - 180, -elevation) if convention == "mujoco" else (azimuth, elevation)
+
+# %% ../../nbs/8_viewing/05_animation.ipynb #491346a0
+def _shot(scene: Bodies, states: Tensor, size: tuple[int, int], view: tuple[float, float], camera: _Camera) -> Shot:
+    model, goal, ball, copy = scene.model, goal_of(scene, scene.system), None, None
+    if goal is not None and goal.copied:
+        copy = Copy(list(goal.copied), goal.read(), (*GOAL, 0.4) if goal.axes else None)
+    elif goal is not None and goal.axes > 1:
+        ball = goal.read()[:3]
+    centres, radius = _framing(scene, states, copy.pose[:3] if copy else ball)
+    cameras = names(model, "cam") or ["(the model names none)"]
+    name = one_of("camera", camera, cameras) if isinstance(camera, str) else None
+    qpos, mocap = states[:, : model.nq].double().numpy(force=True), scene.system.physics.mocap
+    shown = np.concatenate([scene.shown, scene.planes])
+    return Shot(model, qpos, mocap, scene.colours, centres, radius, view, name, ball, size, scene.ground, shown, copy)
+
+
+def _film_bodies(scene: Bodies, states: Tensor, shot: Shot, renderer: str) -> np.ndarray:
     if renderer == "drawing" and shot.camera:
         raise ValueError("A drawing cannot use a model's camera: give camera=(azimuth, elevation)")
     if renderer != "drawing":
@@ -103,15 +121,18 @@ def animate(
     rollouts: int | None = None,
     position: Callable[[Tensor], Tensor] | None = None,
     camera: str | tuple[float, float] | None = None,
+    convention: str | None = None,
     renderer: str = "auto",
 ) -> Film:
-    """Film an `episode` of `system`, or its states `[T, n]`, and write it to `path`, a .gif or an .mp4, if given.
+    """Film an `episode` of `system`, or its states `[T, n]`, and write it to `path`, a .gif, .webp or .mp4, if given.
 
     It plays at `speed` times real time, by the system's `dt` or else 0.05 s a step, with at most `fps` frames a second,
     of `size` (width, height). `rollouts` samples are drawn, by default 64, which runs the episode's controller again;
     0 spares that. `position` maps states `[B, n]` to points `[B, 2]` on a map. A MuJoCo model is shown without samples,
-    unless it is given a `position`. Its `camera` is a name or (azimuth, elevation), and its `renderer` is "mujoco",
-    "drawing", or "auto" for the first of them that works.
+    unless it is given a `position`. Its `renderer` is "mujoco", "drawing", or "auto" for the first of them that works.
+
+    Its `camera` is a name or (azimuth, elevation) in degrees. By the default `convention`, "matplotlib", the angles say
+    where the camera stands, and (-90, 10) is a little above the floor. By "mujoco", the same camera is (90, -10).
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be like TorchSystem(...) or mpc.system, got {system!r}")
@@ -128,11 +149,16 @@ def animate(
     if len(steps) * size[0] * size[1] > 1e9:
         raise ValueError(f"{len(steps):,} frames of {size} would fill the memory: raise speed, or lower fps or size")
     one_of("renderer", renderer, ("auto", "mujoco", "drawing"))
+    if convention is not None:
+        one_of("convention", convention, ("matplotlib", "mujoco"))
+        if camera is None or isinstance(camera, str):
+            raise ValueError("convention is for the angles of camera=(azimuth, elevation)")
     path = None if path is None else writable(path)
     if isinstance(scene, Bodies) and position is None:
         if rollouts:
             raise ValueError("A MuJoCo model's rollouts are drawn on a map: give position=, such as lambda x: x[:, :2]")
-        frames = _film_bodies(scene, states[steps], size, camera, renderer)
+        shot = _shot(scene, states[steps], size, _angles(scene, camera, convention), camera)
+        frames = _film_bodies(scene, states[steps], shot, renderer)
     elif camera is not None or renderer == "mujoco":
         raise ValueError("camera and renderer='mujoco' are for the bodies of a MuJoCoSystem, not for a map or curves")
     else:

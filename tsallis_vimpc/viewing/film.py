@@ -22,8 +22,8 @@ from ..control.checks import require
 def writable(path: str | os.PathLike[str]) -> Path:
     """`path`, if a film can be written there."""
     path = Path(path).expanduser()
-    if path.suffix.lower() not in (".gif", ".mp4"):
-        raise ValueError(f"path must end in .gif or .mp4, got {str(path)!r}")
+    if path.suffix.lower() not in (".gif", ".mp4", ".webp"):
+        raise ValueError(f"path must end in .webp, .gif or .mp4, got {str(path)!r}")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: give the name of a file")
     if path.suffix.lower() == ".mp4" and not shutil.which("ffmpeg"):
@@ -50,15 +50,23 @@ class Film:
         first.save(file, "GIF", save_all=True, append_images=rest, duration=times.tolist() if rest else 500, loop=0)
         return file.getvalue()
 
+    def webp(self, quality: int = 70) -> bytes:
+        """The film as a WebP that loops, and rests for half a second on its last frame."""
+        file, (first, *rest) = io.BytesIO(), map(require("PIL.Image", "view").fromarray, self.frames)
+        times = np.diff(np.round(1000 / self.fps * np.arange(len(self.frames) + 1))).astype(int)
+        times[-1] += 500
+        first.save(file, "WEBP", save_all=True, append_images=rest, duration=times.tolist(), quality=quality, method=4)
+        return file.getvalue()
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a GIF or an MP4, by the suffix of `path`. A failure leaves an earlier file as it was."""
+        """Write a GIF, a WebP or an MP4, by the suffix of `path`. A failure leaves an earlier file as it was."""
         path = writable(path)
         with tempfile.TemporaryDirectory(prefix=".", suffix=".tmp", dir=path.parent) as folder:
             draft = Path(folder).resolve() / f"film{path.suffix.lower()}"
-            if draft.suffix == ".gif":
-                draft.write_bytes(self.gif())
-            else:
+            if draft.suffix == ".mp4":
                 self._encode(draft)
+            else:
+                draft.write_bytes(self.gif() if draft.suffix == ".gif" else self.webp())
             draft.replace(path)
 
     def _encode(self, path: Path) -> None:

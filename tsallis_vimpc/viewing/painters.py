@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..control.checks import require
 from ..systems.drawing import camera_axes
-from .opengl import Shot, grid
+from .meshes import Solid
+from .opengl import Copy, Shot, grid
 from .scene import GOAL, PLAN, Bodies, Field, Scene, weight_colours
 
 if TYPE_CHECKING:
@@ -114,6 +115,16 @@ def _outline(points: np.ndarray) -> np.ndarray:
     return points[require("scipy.spatial", "view").ConvexHull(points, qhull_options="QJ").vertices]
 
 
+def _copied(scene: Bodies, copy: Copy | None) -> tuple[list[Solid], np.ndarray, np.ndarray]:
+    """The solids of `copy`, and their positions and rotations."""
+    if copy is None:
+        return [], np.zeros((0, 3)), np.zeros((0, 3, 3))
+    rotation = require("scipy.spatial.transform", "view").Rotation
+    body, own = (rotation.from_quat(q, scalar_first=True) for q in (copy.pose[3:], scene.model.geom_quat[copy.geoms]))
+    solids = [solid._replace(colour=copy.colour or solid.colour) for solid in map(scene.solid, copy.geoms)]
+    return solids, copy.pose[:3] + body.apply(scene.model.geom_pos[copy.geoms]), (body * own).as_matrix()
+
+
 def paint_bodies(scene: Bodies, states: Sequence[Tensor] | Tensor, shot: Shot) -> Iterator[np.ndarray]:
     """A frame for each of `states`, framed as `shot` says."""
     figure, axes, solids = _figure(shot.size), camera_axes(*shot.view), scene.solids()
@@ -123,13 +134,16 @@ def paint_bodies(scene: Bodies, states: Sequence[Tensor] | Tensor, shot: Shot) -
     floor, goal = _lines(ax, colors="0.82", linewidths=0.7, zorder=1), ax.plot([], [], "o", color=GOAL, zorder=3)[0]
     shapes = require("matplotlib.collections", "view").PolyCollection([], edgecolors="0.15", linewidths=0.6, zorder=2)
     ax.add_collection(shapes, autolim=False)
+    copies, copy_places, copy_turns = _copied(scene, shot.goal_copy)
+    solids += copies
     for state, centre in zip(states, shot.centres, strict=True):
         places, turns = scene.poses(state)
+        places, turns = np.concatenate([places, copy_places]), np.concatenate([turns, copy_turns])
         order = np.argsort(places @ axes[:, 2])
         seen = [(solids[i].vertices @ turns[i].T + places[i] - centre) @ axes[:, :2] for i in order]
         shapes.set_verts([_outline(points) for points in seen])
         shapes.set_facecolor([solids[i].colour for i in order])
-        floor.set_segments((grid(centre, shot.radius) - centre) @ axes[:, :2] if scene.floor else [])
+        floor.set_segments((grid(centre, shot.radius, shot.ground) - centre) @ axes[:, :2] if scene.floor else [])
         if shot.goal is not None:
             goal.set_data(*((shot.goal - centre) @ axes[:, :2])[:, None])
         yield _pixels(figure)

@@ -5,174 +5,40 @@ __all__ = ['Viewer', 'view']
 
 # %% ../../nbs/8_viewing/06_viewer.ipynb #53598237
 import contextlib
-import io
 import itertools
-import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
 
-from ..control.checks import all_finite, require, whole_number
+from ..control.checks import all_finite, whole_number
 from ..control.controller import VIMPC
 from ..control.system import System
-from ..control.weightings import CEM, MPPI, RolloutsFailed, Tsallis
-from ..engines.mujoco.system import MuJoCoSystem
-from ..systems.drawing import camera_axes
-from .scene import GOAL, PLAN, Bodies, Scene, sampled, scene_of, weight_colours
-
-if TYPE_CHECKING:
-    import viser
+from ..control.weightings import RolloutsFailed
+from .goals import goal_of
+from .handles import GoalHandle
+from .page import serve, stop
+from .panel import Panel
+from .scene import PLAN, sampled, scene_of, weight_colours
+from .stage import Stage
 
 # %% ../../nbs/8_viewing/06_viewer.ipynb #ffe02610
-class _Panel:
-    def __init__(self, gui: "viser.GuiApi", given: Callable[[Tensor], Tensor]) -> None:
-        kind, own = type(given), vars(given)
-        plain = kind in (Tsallis, MPPI, CEM) and own.get("gamma") is None and own.get("temperature") is None
-        names = ["Tsallis", "MPPI", "CEM"] + ["As given"] * (not plain)
-        self.given, self.choice = (
-            given,
-            gui.add_dropdown("Weighting", names, initial_value=kind.__name__ if plain else "As given"),
-        )
+class _Throttle:
+    """Lets a job run at most `rate` times a second, and for at most a `share` of the time."""
 
-        def slider(
-            label: str, name: str, low: float, high: float, step: float, usual: float
-        ) -> "viser.GuiSliderHandle[float]":
-            value = float((plain and own.get(name)) or usual)
-            return gui.add_slider(label, min(low, value), max(high, value), step, value)
+    def __init__(self, rate: float, share: float) -> None:
+        self.rate, self.share, self.due = rate, share, -np.inf
 
-        self.r = slider("r", "r", 1.01, 10.0, 0.01, 2.0)
-        self.elite = slider("Elite fraction", "elite_fraction", 0.005, 1.0, 0.005, 0.1)
-        self.sharpness = slider("Inverse temperature", "inverse_temperature", 0.5, 200.0, 0.5, 50.0)
-        self.paused, self.restart = gui.add_checkbox("Pause", False, visible=False), threading.Event()
-        self.button = gui.add_button("Restart", visible=False)
-        self.button.on_click(lambda _: self.restart.set())
-        self.status, self.seen = gui.add_markdown("Planning the first step…"), self._values()
-
-    def _values(self) -> tuple[str, float, float, float]:
-        values = name, *_ = self.choice.value, self.r.value, self.elite.value, self.sharpness.value
-        for handle, users in ((self.r, ["Tsallis"]), (self.elite, ["Tsallis", "CEM"]), (self.sharpness, ["MPPI"])):
-            if handle.disabled == (name in users):
-                handle.disabled = name not in users
-        return values
-
-    def apply(self, mpc: VIMPC) -> None:
-        """Give `mpc` the weighting that the panel shows, if that has changed."""
-        if (values := self._values()) != self.seen:
-            name, r, elite, sharpness = self.seen = values
-            r, elite = max(r, self.r.min), min(max(elite, self.elite.min), 1.0)
-            smoothing = self.given.smoothing if type(self.given) is CEM else 0.0
-            made = {
-                "Tsallis": Tsallis(r, elite),
-                "CEM": CEM(elite, smoothing),
-                "MPPI": MPPI(max(sharpness, self.sharpness.min)),
-            }
-            mpc.weighting = made.get(name, self.given)
+    def run(self, job: Callable[[], object], force: bool) -> None:
+        if (began := time.perf_counter()) >= self.due or force:
+            job()
+            self.due = began + min(max(1 / self.rate, (time.perf_counter() - began) / self.share), 1.0)
 
 # %% ../../nbs/8_viewing/06_viewer.ipynb #26c7b896
-class _Goal:
-    def __init__(self, goal: Tensor | str, systems: list[System], axes: int) -> None:
-        self.goal, self.systems, first = goal, systems, systems[0]
-        if isinstance(goal, str) and isinstance(first, MuJoCoSystem):
-            mocap = {first.model.body(i).name: first.model.body_mocapid[i] for i in range(first.model.nbody)}
-            if mocap.get(goal, -1) < 0:
-                first.set_mocap(goal, np.zeros(3))  # raises, and names the mocap bodies
-            self.axes, self.place = 3, first.physics.mocap[mocap[goal], :3].copy()
-        elif isinstance(goal, Tensor) and goal.ndim == 1 and goal.is_floating_point() and len(goal):
-            self.axes = min(axes, len(goal))
-            self.place = np.pad(goal[: self.axes].numpy(force=True), (0, 3 - self.axes)).astype(float)
-        else:
-            raise TypeError(
-                f"goal must be a float tensor [k] that the cost reads, or a mocap body's name; got {goal!r}"
-            )
-
-    def move(self, place: np.ndarray) -> None:
-        if np.array_equal(place, self.place) or not np.isfinite(place).all():
-            return
-        self.place = place.copy()
-        if isinstance(self.goal, Tensor):
-            self.goal.detach()[: self.axes] = self.goal.new_tensor(place[: self.axes])
-        for system in self.systems:
-            if isinstance(self.goal, str) and isinstance(system, MuJoCoSystem):
-                system.set_mocap(self.goal, place)
-
-# %% ../../nbs/8_viewing/06_viewer.ipynb #f976a038
-def _bytes(colours: np.ndarray | tuple[float, ...]) -> np.ndarray:
-    return (255 * np.clip(colours, 0, 1)).astype(np.uint8)
-
-
-class _Stage:
-    def __init__(self, server: "viser.ViserServer", scene: Scene, state: Tensor, goal: _Goal | None) -> None:
-        self.server, self.scene, add, start = server, scene, server.scene, scene.points(state)
-        self.follows = isinstance(scene, Bodies) and goal is None and scene.travels
-        around = np.vstack([scene.poses(state)[0], start, *([goal.place] if goal else [np.zeros(3)])])
-        centre, size = (around.min(0) + around.max(0)) / 2, max(float(np.linalg.norm(np.ptp(around, axis=0))), 1.0)
-        if isinstance(scene, Bodies):
-            eye = (2.8 if self.follows else 1.5) * camera_axes(*scene.view)[:, 2]
-        else:
-            eye = camera_axes(-90, 70 if scene.axes < 3 else 50)[:, 2] * 1.1
-        server.initial_camera.look_at, server.initial_camera.position = centre, centre + size * eye
-        server.initial_camera.fov = 0.9
-        self.world, self.gap = add.add_frame("/world", show_axes=False), 2.0 ** round(np.log2(size / 8))
-        self.grid = add.add_grid(
-            "/grid", 64 * self.gap, 64 * self.gap, position=(0, 0, -0.002 * size),
-            cell_size=self.gap, section_size=self.gap, section_color=(215, 215, 215),
-        )  # fmt: skip
-        self.solids = [
-            add.add_mesh_simple(
-                f"/world/solid{i}", solid.vertices, solid.faces, color=_bytes(solid.colour[:3]),
-                opacity=solid.colour[3] if solid.colour[3] < 1 else None, flat_shading=len(solid.faces) < 200,
-            )
-            for i, solid in enumerate(scene.solids())
-        ]  # fmt: skip
-        self.point = add.add_icosphere("/world/point", 0.012 * size, color=(20, 20, 20), position=start)
-        self.handle = None
-        if goal:
-            self.handle = add.add_transform_controls(
-                "/goal", scale=0.14 * size, active_axes=(True, goal.axes > 1, goal.axes > 2), disable_rotations=True,
-                depth_test=False, position=goal.place,
-            )  # fmt: skip
-            add.add_icosphere("/goal/ball", 0.016 * size, color=_bytes(GOAL))
-        self.show(state)
-
-    def show(self, state: Tensor) -> None:
-        """Put the solids where `state` has them."""
-        (places, turns), point = self.scene.poses(state), self.scene.points(state)
-        quaternions = require("viser.transforms", "view").SO3.from_matrix(turns).wxyz if len(turns) else []
-        for solid, place, quaternion in zip(self.solids, places, quaternions, strict=True):
-            solid.position, solid.wxyz = place, quaternion
-        self.point.position = point
-        if self.follows:
-            self.world.position = (-point[0], -point[1], 0)
-            self.grid.position = (*(-point[:2] % self.gap), self.grid.position[2])
-
-    def lines(self, name: str, paths: Tensor, colours: np.ndarray | tuple[float, ...], thickness: float) -> None:
-        """Draw the trajectories `paths[K, T, n]`, each in its colour, through at most 33 of their points."""
-        points = self.scene.points(paths[:, np.unique(np.linspace(0, paths.shape[1] - 1, 33).astype(int)).tolist()])
-        linear = np.power(colours, 2.2)  # the page takes a line's colour for light, not for sRGB
-        segments = np.stack([points[:, :-1], points[:, 1:]], 2)
-        tints, finite = (
-            np.broadcast_to(_bytes(linear).reshape(-1, 1, 1, 3), segments.shape),
-            np.isfinite(segments).all((2, 3)),
-        )
-        self.server.scene.add_line_segments(
-            f"/world/{name}", segments[finite], tints[finite], thickness=thickness, thickness_units="screen"
-        )
-
-# %% ../../nbs/8_viewing/06_viewer.ipynb #5c3061eb
-def _check_address(host: str, port: int) -> None:
-    """viser would try a thousand ports on an address that is not ours, and then wait for ever."""
-    try:
-        family, *_, address = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
-        socket.create_server(address, family=family).close()
-    except (OSError, TypeError, UnicodeError) as error:
-        raise ValueError(f"Cannot listen on host {host!r}: {error}") from None
-    whole_number("port", port, 0, 65000)
-
-
 class Viewer:
     """The page of `view`, for a loop of your own: `step()` simulates, or `draw(state)` follows your own commands."""
 
@@ -188,102 +54,136 @@ class Viewer:
         port: int = 8080,
     ) -> None:
         if not isinstance(mpc, VIMPC):
-            raise TypeError(f"mpc must be a controller, like VIMPC(system); got {mpc!r}")
+            raise TypeError(f"mpc must be a controller, like VIMPC(system) or task.controller(); got {mpc!r}")
         if getattr(mpc, "environments", None) is not None:
             raise ValueError("The viewer shows one environment: build the controller without environments=")
         self.mpc, self.plant, self.rollouts = mpc, plant or mpc.system, whole_number("rollouts", rollouts)
         if (self.plant.state_dim, self.plant.control_dim) != (mpc.system.state_dim, mpc.system.control_dim):
             raise ValueError("The plant must have the state_dim and control_dim of the controller's system")
-        scene, own = scene_of(self.plant, position), getattr(mpc.system, "goal", None)
-        goal = own if goal is None and isinstance(own, Tensor) else goal
-        self._goal = None if goal is None else _Goal(goal, [mpc.system, self.plant], scene.axes)
-        _check_address(host, port)
-        with contextlib.redirect_stdout(io.StringIO()):  # its banner
-            self.server = require("viser", "view").ViserServer(host, port, label="Tsallis VI-MPC", verbose=False)
+        scene = scene_of(self.plant, position)
+        target = goal_of(scene, mpc.system, goal)
+        self.server, self._closed, self._in_use = serve(host, port), False, threading.RLock()
         try:
-            self.server.gui.configure_theme(show_share_button=False, show_logo=False)
-            self.server.gui.main_panel.dock_right()
-            self._panel = _Panel(self.server.gui, mpc.weighting)
-            self._stage = _Stage(self.server, scene, self.plant.initial_state, self._goal)
+            self._stage = Stage(self.server, scene, self.plant.initial_state, target.read()[:3] if target else None)
+            self._goal = GoalHandle(self._stage, target) if target else None
+            self._panel = Panel(self.server.gui, mpc, self._stage)
         except BaseException:
             self.close()
             raise
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server.get_port()}"
-        self._noise, self._drawn = np.random.default_rng(mpc.seed), -np.inf
+        self._noise, self._draws, self._step_times = np.random.default_rng(mpc.seed), 0, deque[float](maxlen=50)
+        self._poses, self._plans = _Throttle(rate=30, share=0.1), _Throttle(rate=15, share=0.1)
         self.state, self.steps, self._waiting = self.plant.initial_state, 0, [self.plant.resting_control] * mpc.delay
 
+    @property
+    def _dt(self) -> float:
+        return getattr(self.plant, "dt", 0.05)
+
     def restart(self) -> None:
-        """Put the plant and the controller back at their start. The goal and the weighting stay."""
+        """Put the plant and the controller back at their start. What was set on the page stays."""
         self.mpc.reset()
         self.state, self.steps = self.plant.initial_state, 0
         self._waiting = [self.plant.resting_control] * self.mpc.delay
 
     def _listen(self) -> None:
-        self._panel.apply(self.mpc)
-        if self._goal and self._stage.handle:
-            self._goal.move(np.array(self._stage.handle.position))
+        self._panel.sync()
+        if self._goal:
+            self._goal.sync()
 
     def draw(self, state: Tensor, note: str = "") -> None:
         """Show `state` and the rollouts of the last command, and take over what was changed on the page."""
+        state = self.plant.checked("state", state, self.plant.state_dim)
         self._listen()
-        (paths, weights), seen = sampled(self.mpc, self.rollouts), self.mpc.diagnostics
+        self._draw_pose(state)
+        self._draw_plan(self._draws, note)
+        self._draws += 1
+
+    def _draw_pose(self, state: Tensor) -> None:
         with self.server.atomic():
-            self._stage.show(self.plant.checked("state", state, self.plant.state_dim))
-            self._stage.lines("rollouts", paths, weight_colours(weights), 1.5)
-            self._stage.lines("plan", self.mpc.predict()[None], PLAN, 4.0)
-        if seen is not None:
-            facts = (
-                f"Effective samples: {seen.effective_samples:.1f} of {self.mpc.samples}",
-                f"Best cost: {seen.best_cost:,.6g}",
-            )
-            self._panel.status.content = "  \n".join([*facts, note])
+            self._stage.show(state)
+
+    def _draw_plan(self, when: float, note: str) -> None:
+        if (seen := self.mpc.diagnostics) is None:
+            return
+        paths, weights = sampled(self.mpc, self.rollouts)
+        self._stage.lines("rollouts", paths, weight_colours(weights), 1.5)
+        self._stage.lines("plan", self.mpc.predict()[None], PLAN, 4.0)
+        if self._panel.has_terms:
+            self._panel.plot.add(when, self.mpc.cost_terms())
+        samples = f"Effective samples: {seen.effective_samples:.1f} of {self.mpc.samples}"
+        self._panel.status.content = "  \n".join([samples, f"Best cost: {seen.best_cost:,.6g}", note])
+
+    def _note(self, planning_seconds: float) -> str:
+        note, times = f"Step {self.steps}, planned in {1000 * planning_seconds:.1f} ms", self._step_times
+        if len(times) > 10 and (speed := self._dt * (len(times) - 1) / (times[-1] - times[0])) < 0.95:
+            note += f"  \nRunning at {speed:.0%} of real time"
+        return note + "  \n**Crashed.** Press Restart." * self.plant.crashed(self.state)
+
+    def _idle(self) -> None:
+        self._listen()
+        self._step_times.clear()
+        self._poses.run(lambda: self._draw_pose(self.state), force=False)
 
     def step(self) -> None:
-        """Command the plant once, with its noise, unless the page says Pause. At most 30 steps a second are drawn."""
+        """Command the plant once, with its noise and any push, unless the page says Pause."""
+        self._panel.offer_loop_controls()
         self._listen()
-        self._panel.paused.visible = self._panel.button.visible = True  # a loop of the user's would not obey them
         if restarted := self._panel.restart.is_set():
             self._panel.restart.clear()
             self.restart()
         if self._panel.paused.value and not restarted:
+            self._idle()
             return
-        began = time.perf_counter()
+        self._step_times.append(began := time.perf_counter())
         self._waiting.append(self.mpc.command(self.state))
-        took, crashed = time.perf_counter() - began, self.plant.crashed(self.state)
-        if restarted or began - self._drawn > 1 / 30:
-            self.draw(
-                self.state,
-                f"Step {self.steps}, planned in {1000 * took:.1f} ms" + "  \n**Crashed.** Press Restart." * crashed,
-            )
-            self._drawn = time.perf_counter()
+        took, first = time.perf_counter() - began, self.steps == 0
+        self._poses.run(lambda: self._draw_pose(self.state), force=first)
+        self._plans.run(lambda: self._draw_plan(self.steps * self._dt, self._note(took)), force=first)
+        state = self._panel.pusher.pushed(self.state) if self._panel.pusher else self.state
         noise = self._noise.standard_normal(self.plant.control_dim) * self.plant.noise_std.numpy(force=True)
-        state = self.plant.step(self.state, self._waiting.pop(0), noise=noise, time=self.steps)
+        state = self.plant.step(state, self._waiting.pop(0), noise=noise, time=self.steps)
         if not all_finite(state):
             raise RolloutsFailed(f"The plant's state became NaN or infinite. {self.plant.failure_hint}")
         self.state, self.steps = state, self.steps + 1
 
     def run(self, steps: int | None = None) -> None:
-        """Take `steps` steps, no faster than real time. Without a number, go on whenever a page is open."""
-        due, dt = time.perf_counter(), getattr(self.plant, "dt", 0.05)
-        for _ in itertools.count() if steps is None else range(whole_number("steps", steps)):
-            while steps is None and not self.server.get_clients():
-                time.sleep(0.1)
-            while self._panel.paused.value and not self._panel.restart.is_set():
-                time.sleep(0.05)
+        """Take `steps` steps, no faster than real time.
+
+        Without a number, show the first plan and wait for Start, and from then on run whenever a page is open.
+        """
+        due = time.perf_counter()
+        for count in itertools.count() if steps is None else range(whole_number("steps", steps)):
+            self._wait(for_a_page=steps is None and count > 0)
             try:
-                self.step()
+                with self._in_use:
+                    if self._closed:
+                        return
+                    self.step()
             except RolloutsFailed as error:
                 if steps is not None:
                     raise
-                self._panel.paused.value = True  # type: ignore[misc]  # viser's annotations hide the setter.
+                self._panel.pause()
                 self._panel.status.content = f"**Stopped.** `{error}`"
-            due = max(due + dt, time.perf_counter() - 0.1)
+            if steps is None and not count:
+                self._panel.pause(until_start=True)
+            due = max(due + self._dt, time.perf_counter() - 0.1)
             time.sleep(max(0.0, due - time.perf_counter()))
 
+    def _wait(self, for_a_page: bool) -> None:
+        """Keep the page up to date for as long as the run is paused."""
+        while not (self._closed or self._panel.restart.is_set()):
+            if not self._panel.paused.value and (self.server.get_clients() or not for_a_page):
+                return
+            with self._in_use:
+                if not self._closed:
+                    self._idle()
+            time.sleep(0.05)
+
     def close(self) -> None:
-        """Stop serving the page."""
-        with contextlib.redirect_stdout(io.StringIO()):
-            self.server.stop()
+        """Stop serving the page. A `run` in another thread then ends."""
+        self._closed = True
+        with self._in_use:
+            stop(self.server)
 
     def __enter__(self) -> Self:
         return self
@@ -291,7 +191,7 @@ class Viewer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-# %% ../../nbs/8_viewing/06_viewer.ipynb #c2806cf0
+# %% ../../nbs/8_viewing/06_viewer.ipynb #f976a038
 def view(
     mpc: VIMPC,
     *,
@@ -307,7 +207,8 @@ def view(
 
     The page draws the plan and the best `rollouts` through `position`, a map from states `[B, n]` to `[B, 2]` or
     `[B, 3]`. `goal` can be dragged: a tensor that the cost reads, by default the system's `goal`, or a mocap body's
-    name. The goal and the weighting keep what you set on the page. If `port` is taken, the next free one is used.
+    name. Whatever you set on the page stays set. Without `steps`, it waits for the page's Start button. If `port` is
+    taken, the next free one is used.
     """
     steps = None if steps is None else whole_number("steps", steps)
     options: dict[str, Any] = {"goal": goal, "position": position, "rollouts": rollouts, "host": host, "port": port}

@@ -28,6 +28,7 @@ from ..published import POLICIES, SYSTEMS, WEIGHTINGS
 from ..settings import ENGINES, KEYS
 from ..specs import ADDED
 from ..study import EXPERIMENTS
+from ...tasks import TASKS
 
 # %% ../../../nbs/5_experiments/cli/01_cli.ipynb #94f255db
 def _choice(what: str, options: Sequence[str], purpose: str = "") -> dict[str, Any]:
@@ -101,6 +102,7 @@ def _shared(parser: ArgumentParser, profile: str, trials: bool = True) -> None:
 
 # %% ../../../nbs/5_experiments/cli/01_cli.ipynb #0cfad2e3
 def _viewing(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", metavar="FILE", help="a task's MuJoCo scene (default: a small model of our own)")
     parser.add_argument(
         "--host", default="127.0.0.1", help="the address to listen on (default: %(default)s, this machine only)"
     )
@@ -110,7 +112,7 @@ def _viewing(parser: ArgumentParser) -> None:
     parser.add_argument("--iterations", metavar="N", help="updates for each step")
     parser.add_argument("--steps", metavar="N", help="stop after so many steps (default: go on until Ctrl-C)")
     parser.add_argument("--seed", metavar="N", help="the controller's seed (default: 0)")
-    parser.set_defaults(profile="paper", settings=None, set=[])
+    parser.set_defaults(profile="paper", settings=None, set=[], weighting=None, policy=None)
 
 # %% ../../../nbs/5_experiments/cli/01_cli.ipynb #e8250064
 _HELP = {
@@ -125,14 +127,17 @@ examples:
   tsallis-vimpc run quadcopter --weighting cem --policy stein --trials 5 --json
   tsallis-vimpc run planar --param r=3 --param elite_fraction=0.1
   tsallis-vimpc run humanoid --profile smoke""",
-    "view": """watch a controller live in a browser, and meddle with it
+    "view": """watch a controller live in a browser, and steer it
 
-The page draws the plan and the best rollouts. Change the weighting, r and the
-elite fraction there, and drag the goal (the ant and the humanoid have none). It
-starts with the paper's sizes and hyperparameters. Needs the 'view' extra.
+The page draws the plan and the best rollouts. Drag the goal there, and change the
+weighting. A task also has sliders for its commands and weights, a plot of its
+cost, and a robot that you can push. A task starts with its own settings, and one
+of the paper's systems with the paper's. Needs the 'view' extra.
 
 examples:
   tsallis-vimpc view planar
+  tsallis-vimpc view trot
+  tsallis-vimpc view trot --model go2.xml
   tsallis-vimpc view franka --weighting cem --port 9000
   tsallis-vimpc view humanoid --samples 256 --iterations 1""",
     "reproduce": """regenerate every table and figure of the paper
@@ -193,10 +198,12 @@ def make_parser() -> ArgumentParser:
 
     run, weightings = command("run", run_command), (*WEIGHTINGS, *ADDED)
     view = command("view", view_command)
-    for sub in (run, view):
-        sub.add_argument("system", **_choice("system", SYSTEMS))
-        sub.add_argument("--weighting", default="tsallis", **_choice("weighting", weightings, " (default: tsallis)"))
-        sub.add_argument("--policy", default="gaussian", **_choice("policy", POLICIES, " (default: gaussian)"))
+    for sub, systems, own in ((run, SYSTEMS, ""), (view, (*SYSTEMS, *TASKS), ", or a task's own")):
+        sub.add_argument("system", **_choice("system", systems))
+        sub.add_argument(
+            "--weighting", default="tsallis", **_choice("weighting", weightings, f" (default: tsallis{own})")
+        )
+        sub.add_argument("--policy", default="gaussian", **_choice("policy", POLICIES, f" (default: gaussian{own})"))
         sub.add_argument(
             "--param",
             type=_hyperparameter,

@@ -9,13 +9,17 @@ import json
 import statistics
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from ...control.checks import require
+from ...control.checks import one_of, require
+from ...control.controller import VIMPC
+from ...control.settings import setting_names
+from ...control.weightings import CEM, MPPI, AdaptiveMPPI, Tsallis
 from ...engines.mujoco.system import MuJoCoSystem
 from ...engines.torch_system import TorchSystem
 from ..published import CONTACT_SYSTEMS, PAPER, POLICIES, SYSTEMS, WEIGHTINGS
@@ -26,6 +30,7 @@ from ..store import log
 from ..study import EXPERIMENTS, SEARCHED, Cell, Study
 from ..tuning import Search, score, tune
 from ...systems.choices import checked_choices
+from ...tasks import TASKS
 from ...viewing.viewer import view
 
 # %% ../../../nbs/5_experiments/cli/02_commands.ipynb #f99b71d3
@@ -151,14 +156,38 @@ def run_command(args: Namespace) -> int:
     return int(any(trial.error for trial in cell.trials))
 
 # %% ../../../nbs/5_experiments/cli/02_commands.ipynb #abde9c90
-def view_command(args: Namespace) -> int:
-    """Serve the live view of one cell."""
-    require("viser", "view")
-    settings = settings_of(args)
-    spec = make_spec(args.system, args.policy, args.weighting, settings).with_hyperparameters(dict(args.param or []))
-    with spec.controller(settings.seed) as mpc:
+@contextmanager
+def _paper_controller(args: Namespace, settings: Settings) -> Iterator[VIMPC]:
+    if args.model is not None:
+        raise ValueError(f"--model is for the tasks ({', '.join(TASKS)}). {args.system} has a model of its own.")
+    spec = make_spec(args.system, args.policy or "gaussian", args.weighting or "tsallis", settings)
+    with spec.with_hyperparameters(dict(args.param or [])).controller(settings.seed) as mpc:
         if isinstance(mpc.system, TorchSystem | MuJoCoSystem) and not mpc.system.compiled:
             mpc.system = mpc.system.compile()
+        yield mpc
+
+
+@contextmanager
+def _task_controller(args: Namespace, settings: Settings) -> Iterator[VIMPC]:
+    if args.policy is not None:
+        raise ValueError("A task has its own policy. To try another, call view(task.controller(policy=...)) in Python.")
+    changes = {name: getattr(settings, name) for name in ("samples", "horizon", "iterations") if getattr(args, name)}
+    task = TASKS[args.system](args.model)  # type: ignore[call-arg]  # a task builds its own cost
+    mpc = task.controller(seed=settings.seed, **changes)
+    kind = {"tsallis": Tsallis, "mppi": MPPI, "cem": CEM, "mppi_ess": AdaptiveMPPI}.get(args.weighting)
+    if kind is not None and not isinstance(mpc.weighting, kind):
+        mpc.weighting = kind()
+    for name, value in args.param or []:
+        one_of("hyperparameter", name, ["std", *setting_names(mpc.weighting)])
+        setattr(mpc.policy if name == "std" else mpc.weighting, name, value)
+    yield mpc
+
+
+def view_command(args: Namespace) -> int:
+    """Serve the live view of a task, or of one cell of the paper."""
+    require("viser", "view")
+    settings = settings_of(args)
+    with (_task_controller if args.system in TASKS else _paper_controller)(args, settings) as mpc:
         view(mpc, host=args.host, port=args.port, steps=settings.steps)
     return 0
 
