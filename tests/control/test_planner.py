@@ -1,6 +1,7 @@
 """The Planner, on a clock that the tests drive. No test depends on how long anything really takes."""
 
 import copy
+import gc
 import json
 import math
 import pickle
@@ -383,6 +384,29 @@ def test_free_running_threads_keep_the_limits_and_the_memory_stays_bounded():
         sensor.join()
         assert planner.error is None and len(planner._follower.plans) < 20 and len(planner._follower._history) < 70
     assert np.abs(np.diff(controls)).max() <= 0.05 + 1e-6 and 0.5 <= max(controls) <= 2
+
+
+def test_observe_and_control_never_hand_the_gil_to_another_thread(tmp_path):
+    turns, stop, interval = [0], threading.Event(), sys.getswitchinterval()
+
+    def compete():
+        while not stop.wait(1e-5):
+            turns[0] += 1
+
+    mpc, state = small(point(), max_change=0.5), torch.zeros(1)
+    with Planner(mpc, interpolation="linear", record=tmp_path / "run.mcap") as planner:
+        tick(planner, state, 0.0)
+        gc.collect(), gc.disable(), sys.setswitchinterval(PATIENCE)  # so only our own calls can let go of it
+        try:
+            threading.Thread(target=compete, daemon=True).start()
+            before = turns[0]
+            for count in range(900):
+                planner.observe([0.0] if count % 2 else state, count * 1e-4)
+                control = planner.control(count * 1e-4)
+            after = turns[0]
+        finally:
+            stop.set(), gc.enable(), sys.setswitchinterval(interval)
+    assert after == before and control.isfinite()
 
 
 def test_closing_ends_the_threads_and_frees_the_controller(tmp_path):

@@ -97,6 +97,7 @@ class Planner(Settings):
         self._error: BaseException | None = None
         self._dtype = np.float32 if mpc.system.dtype == torch.float32 else np.float64
         self._news: deque[str] = deque(maxlen=8)  # what other threads have to say, for `control` to pass on
+        self._returned: deque[Tensor] = deque(maxlen=1000)  # for the planning thread to free
         self._rules_lock, self._rules_revision = threading.Lock(), revision(mpc)
         rules = self._rules()
         rehearse(mpc, proposals, self.start or 0.0)
@@ -130,7 +131,8 @@ class Planner(Settings):
             self._news.append(f"The planner gives its safe control, because {follower.status.value}.")
         if self._news:
             self._pass_news_on()
-        return torch.from_numpy(np.array(control.tolist(), self._dtype))
+        self._returned.append(result := torch.from_numpy(np.array(control.tolist(), self._dtype)))
+        return result
 
     def _fault(self, time: float) -> Status | None:
         if self._thread.closed:
@@ -197,6 +199,7 @@ class Planner(Settings):
 
     def _plan(self, observation: Observation) -> None:
         """The work of the planning thread. After a failure, it tries again with the next state."""
+        self._returned.clear()
         began, now = perf_counter(), max(observation.time, self._follower.last.time)
         if now - observation.time > self._follower.rules.timeout:
             return
