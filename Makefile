@@ -5,7 +5,7 @@ OUT ?= .
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: reproduce test lint lab docs gallery bench bench-quality bench-models
+.PHONY: reproduce test lint lab docs gallery bench bench-quality bench-models bench-tasks bench-planner bench-export
 
 reproduce: .venv/has-paper  # the paper's tables and figures, in data/results and figures
 	$(BIN)/tsallis-vimpc reproduce --profile $(PROFILE) --out "$(OUT)" $(ARGS)
@@ -42,12 +42,22 @@ bench: .venv/has-bench  # run it on an idle machine
 	$(BIN)/python benchmarks/run.py $(ARGS)
 	$(if $(filter-out --publish,$(ARGS)),,$(BIN)/python benchmarks/contact.py $(ARGS))
 	$(if $(filter-out --publish,$(ARGS)),,$(BIN)/python benchmarks/learned.py $(ARGS))
+	$(if $(SCENES),$(BIN)/python benchmarks/tasks.py "$(SCENES)" --again $(filter --publish,$(ARGS)),@echo "The tasks were left out: they need SCENES=folder.")
 
 bench-quality: .venv/has-bench  # how well the default controller, the paper's and pytorch_mppi control
 	$(BIN)/python benchmarks/quality.py $(ARGS)
 
 bench-models: .venv/has-bench  # which scenes in the folder SCENES compile, and how fast
 	$(BIN)/python benchmarks/models.py $(if $(SCENES),"$(SCENES)") $(ARGS)
+
+bench-tasks: .venv/has-dev  # the six tasks on the public scenes in SCENES, beside a predictive sampler
+	$(BIN)/python benchmarks/tasks.py $(if $(SCENES),"$(SCENES)") $(ARGS)
+
+bench-planner: .venv/has-dev  # a Planner in real time
+	$(BIN)/python benchmarks/planner.py $(ARGS)
+
+bench-export: .venv/has-dev  # an exported C library
+	$(BIN)/python benchmarks/export.py $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

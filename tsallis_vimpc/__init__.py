@@ -5,7 +5,7 @@ __all__ = ['VIMPC', 'run_episode', 'Episode', 'CVaR', 'Ensemble', 'exp_r', 'log_
            'MPPI', 'CEM', 'AdaptiveMPPI', 'UnscaledTsallis', 'StochasticSearch', 'FDivergence', 'ChiSquared',
            'Hellinger', 'Policy', 'Gaussian', 'GaussianMixture', 'Stein', 'ColouredNoise', 'CosineNoise', 'SplineNoise',
            'System', 'TorchSystem', 'MuJoCoSystem', 'Cost', 'add_motors', 'add_servos', 'run_env', 'system_from_env',
-           'compare', 'tune', 'animate', 'view', 'Viewer']
+           'Planner', 'PlannerWarning', 'read_recording', 'ExportError', 'compare', 'tune', 'animate', 'view', 'Viewer']
 
 # %% ../nbs/public.ipynb #ea3e5c40
 from importlib.metadata import version as _version
@@ -16,11 +16,14 @@ from .control.controller import VIMPC
 from .control.cost import Cost
 from .control.divergences import ChiSquared, FDivergence, Hellinger
 from .control.episode import Episode, run_episode
+from .control.export import ExportError
 from .control.policies.gaussian import Gaussian
 from .control.policies.mixture import GaussianMixture
 from .control.policies.policy import Policy
 from .control.policies.smoothing import ColouredNoise, CosineNoise, SplineNoise
 from .control.policies.stein import Stein
+from .control.realtime.planner import Planner, PlannerWarning
+from .control.realtime.recording import read_recording
 from .control.risk import CVaR, Ensemble
 from .control.system import System
 from tsallis_vimpc.control.weightings import (
@@ -49,5 +52,6 @@ _all_ = [
     "FDivergence", "ChiSquared", "Hellinger",
     "Policy", "Gaussian", "GaussianMixture", "Stein", "ColouredNoise", "CosineNoise", "SplineNoise",
     "System", "TorchSystem", "MuJoCoSystem", "Cost", "add_motors", "add_servos", "run_env", "system_from_env",
+    "Planner", "PlannerWarning", "read_recording", "ExportError",
     "compare", "tune", "animate", "view", "Viewer",
 ]  # fmt: skip
