@@ -97,6 +97,8 @@ class Legs:
         self.trunk = name_trunk(spec)
         self.spec = with_servos(spec, stiffness_per_kg)
         model = self.spec.compile()
+        if model.opt.gravity[2] >= 0:
+            raise ValueError(f"To stand, the robot needs gravity along -z, but the model has {model.opt.gravity}")
         pose, settled = pose_of(model, keyframe), pose_of(model, keyframe)
         found = settle(model, settled)
         if feet is not None:
@@ -163,6 +165,7 @@ class LeggedTask(Task):
             model.geom_conaffinity[feet] = 0
         model.geom_condim[feet] = np.minimum(model.geom_condim[feet], 3)
         model.opt.cone, model.opt.impratio = mujoco.mjtCone.mjCONE_PYRAMIDAL, 1
+        model.dof_damping[:] += model.dof_frictionloss / 0.5  # the same torque at 0.5 rad/s
         model.dof_frictionloss[:] = 0
         if model.opt.timestep < self.dt / 2:
             model.opt.timestep, model.opt.integrator = self.dt / 2, mujoco.mjtIntegrator.mjINT_IMPLICITFAST
