@@ -32,7 +32,7 @@ def test_it_takes_off_with_an_unknown_load_and_follows_a_far_goal_and_a_heading(
 
 def test_the_hover_thrust_follows_the_lever_rule():
     spec = quadrotor()
-    spec.body("trunk").add_geom(size=[0.01, 0, 0], pos=[0.13, 0, 0], mass=0.2)
+    spec.body("trunk").add_geom(type=mujoco.mjtGeom.mjGEOM_SPHERE, size=[0.01, 0, 0], pos=[0.13, 0, 0], mass=0.2)
     front, rear = 9.81 * (0.9 / 4 + 0.2 / 2), 9.81 * 0.9 / 4
     assert hover_thrust(spec.compile()).tolist() == pytest.approx([front, front, rear, rear])
 

@@ -69,6 +69,6 @@ class Balance(LeggedTask):
         return x[:, self.linear.start : self.state_dim].square().sum(1)
 
     def controller_settings(self) -> dict[str, Any]:
-        std = np.where(moves_a_foot(self.model, self.foot_geoms), 0.2, 0.05)
+        std = np.where(moves_a_foot(self.model, self.foot_geoms), 0.1, 0.025)
         policy = Gaussian.steady(std, smooth=SplineNoise(5), adapt_scale=False)
         return {"policy": policy, "samples": 144, "horizon": 24, "warmup": 5}

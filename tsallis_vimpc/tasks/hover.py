@@ -89,5 +89,5 @@ class Hover(Task):
         model.opt.timestep = self.dt
 
     def controller_settings(self) -> dict[str, Any]:
-        policy = Gaussian.steady(0.1 * self.resting_control.abs().mean(), smooth=CosineNoise(10))
+        policy = Gaussian.steady(0.2 * self.resting_control.abs().mean(), smooth=CosineNoise(10))
         return {"policy": policy, "samples": 128, "horizon": 40, "iterations": 2, "disturbance_gain": 0.1}

@@ -88,5 +88,5 @@ class Trot(LeggedTask):
 
     def controller_settings(self) -> dict[str, Any]:
         stride = round(1 / (self.frequency * self.dt))
-        policy = PeriodicGaussian(0.05, period=stride, smooth=SplineNoise(6), mirrored=True)
+        policy = PeriodicGaussian(0.05, period=stride, smooth=SplineNoise(7), mirrored=True)
         return {"policy": policy, "samples": 96, "horizon": stride, "warmup": 30, "check_plan": False}

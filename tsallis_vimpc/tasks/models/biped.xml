@@ -5,6 +5,7 @@
   <statistic center="0 0 .55" extent="1.5"/>
   <visual>
     <global azimuth="135" elevation="-18"/>
+    <map shadowclip="2"/>
     <headlight ambient=".45 .45 .45" diffuse=".4 .4 .4" specular="0 0 0"/>
   </visual>
   <asset>
@@ -28,10 +29,10 @@
     <default class="trim"><geom contype="0" mass="0"/></default>
   </default>
   <worldbody>
-    <light directional="true" pos="0 0 4" dir=".3 .2 -1" diffuse=".45 .45 .45"/>
     <geom name="floor" type="plane" size="0 0 .1" material="floor" contype="1" conaffinity="1"/>
     <body name="trunk" pos="0 0 .61">
       <freejoint name="trunk"/>
+      <light type="directional" mode="trackcom" pos="-.6 -.4 2" dir=".3 .2 -1" diffuse=".45 .45 .45"/>
       <geom fromto="0 -.04 .01 0 .04 .01" size=".062" mass="2.5" material="dark"/>
       <geom class="trim" fromto="0 0 .04 0 0 .36" size=".035" material="dark"/>
       <geom fromto="0 .04 .14 0 .05 .24" size=".075" mass="2.5" material="shell"/>

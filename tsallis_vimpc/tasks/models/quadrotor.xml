@@ -4,6 +4,7 @@
   <statistic center="0 0 .6" extent="1.5"/>
   <visual>
     <global azimuth="135" elevation="-18"/>
+    <map shadowclip="2"/>
     <headlight ambient=".45 .45 .45" diffuse=".4 .4 .4" specular="0 0 0"/>
   </visual>
   <asset>
@@ -23,10 +24,10 @@
     <default class="rotor"><geom type="cylinder" size=".085 .0015" contype="0" mass="0"/></default>
   </default>
   <worldbody>
-    <light directional="true" pos="0 0 4" dir=".3 .2 -1" diffuse=".45 .45 .45"/>
     <geom name="floor" type="plane" size="0 0 .1" material="floor" contype="1" conaffinity="1"/>
     <body name="trunk" pos="0 0 .065">
       <freejoint name="trunk"/>
+      <light type="directional" mode="trackcom" pos="-.6 -.4 2" dir=".3 .2 -1" diffuse=".45 .45 .45"/>
       <geom fromto="-.04 0 0 .04 0 0" size=".034" mass=".5" material="pale"/>
       <geom class="trim" type="ellipsoid" pos="0 0 .014" size=".075 .046 .03" material="shell"/>
       <geom class="trim" type="sphere" pos=".066 0 -.006" size=".016" material="dark"/>

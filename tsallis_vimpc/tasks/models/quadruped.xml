@@ -5,6 +5,7 @@
   <statistic center="0 0 .2" extent="1"/>
   <visual>
     <global azimuth="135" elevation="-18"/>
+    <map shadowclip="2"/>
     <headlight ambient=".45 .45 .45" diffuse=".4 .4 .4" specular="0 0 0"/>
   </visual>
   <asset>
@@ -26,10 +27,10 @@
     <default class="trim"><geom contype="0" mass="0"/></default>
   </default>
   <worldbody>
-    <light directional="true" pos="0 0 4" dir=".3 .2 -1" diffuse=".45 .45 .45"/>
     <geom name="floor" type="plane" size="0 0 .1" material="floor" contype="1" conaffinity="1"/>
     <body name="trunk" pos="0 0 .43">
       <freejoint name="trunk"/>
+      <light type="directional" mode="trackcom" pos="-.6 -.4 2" dir=".3 .2 -1" diffuse=".45 .45 .45"/>
       <geom type="box" size=".17 .06 .04" mass="5" material="dark"/>
       <geom class="trim" fromto="-.17 .03 .02 .17 .03 .02" size=".052" material="shell"/>
       <geom class="trim" fromto="-.17 -.03 .02 .17 -.03 .02" size=".052" material="shell"/>
