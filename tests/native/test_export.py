@@ -6,6 +6,7 @@ import platform
 import subprocess
 import sys
 import threading
+import types
 
 import pytest
 import torch
@@ -206,7 +207,42 @@ def test_parameters_are_set_while_it_runs(tmp_path):
     assert torch.equal(untouched.command(START), first) and not torch.equal(controller.command(START), first)
 
 
-ARM = """
+def test_a_network_a_path_a_map_and_each_sample_s_mass_are_parameters(tmp_path):
+    torch.manual_seed(0)
+    hidden, output = torch.nn.Linear(4, 40), torch.nn.Linear(40, 2)
+    path, grid, mass = torch.randn(500, 2), torch.zeros(30, 30, dtype=torch.uint8), torch.rand(40, 1) + 1
+
+    def dynamics(x, u, t):
+        return x + 0.2 * u / mass[: len(x)] + 0.1 * output(hidden(torch.cat([x, u], 1)).tanh())
+
+    def cost(x, u, t):
+        cell = (5 * x + 10).long().clamp(0, 29)
+        return (x - path[t]).square().sum(1) + grid[cell[:, 0], cell[:, 1]]
+
+    given = {"layer": hidden.weight, "path": path, "grid": grid, "mass": mass}
+    mpc = plain(point(dynamics, cost, time_varying=True))
+    controller = Controller(Library(mpc, tmp_path, parameters=given), 0)
+    for name, tensor in given.items():
+        tensor.data.copy_(torch.randint_like(grid, 255) if name == "grid" else 1.5 * tensor.data)
+        assert controller.call(f"set_{name}", tensor) == "OK"
+        same_commands(mpc, controller, START, [None] * 2)
+
+
+def test_what_python_has_changed_before_is_exported_as_it_is_now(tmp_path):
+    """A number that has changed, and a view that has moved, are inputs of the kernel and no longer constants."""
+    scene = types.SimpleNamespace(goal=torch.zeros(2), scale=1.0)
+    mpc = plain(point(cost=lambda x, u: scene.scale * (x - scene.goal).square().sum(1) + u[:, 0]))
+    for scale in (2, 3):
+        scene.scale, scene.goal = float(scale), torch.arange(5.0)[scale : scale + 2]
+        mpc.command(START)
+    controller = Controller(Library(mpc, tmp_path, parameters={"goal": scene.goal}), 0)
+    mpc.reset()
+    same_commands(mpc, controller, START)
+    assert controller.call("set_goal", scene.goal.fill_(-1)) == "OK"
+    same_commands(mpc, controller, START)
+
+
+PUSHER = """
 <mujoco>
   <option timestep="0.01"/>
   <worldbody>
@@ -224,7 +260,7 @@ ARM = """
 
 def pusher(*shapes, **options):
     """A body that is pressed against a mocap body, on its way to the goal."""
-    system = MuJoCoSystem(ARM.format(*shapes), lambda x, u: distance(x[:, :2], u), substeps=2, **options)
+    system = MuJoCoSystem(PUSHER.format(*shapes), lambda x, u: distance(x[:, :2], u), substeps=2, **options)
     return plain(system.compile(), policy=Gaussian(3.0))
 
 
@@ -246,6 +282,29 @@ def test_contacts_and_mocap_bodies(shapes, tmp_path):
     same_commands(mpc, controller, state, [None])
     assert not torch.equal(unmoved.command(state), mpc.plan[0])
     same_commands(mpc, controller, state)
+
+
+def test_stiff_models_with_a_mesh_a_sensor_constraints_and_a_drive(tmp_path):
+    corners = "v -.05 -.05 -.05\nv .05 -.05 -.05\nv 0 .05 -.05\nv 0 0 .08\n"
+    (tmp_path / "post.obj").write_text(corners + "f 1 3 2\nf 1 2 4\nf 2 3 4\nf 3 1 4\n")
+    more = (
+        '<option impratio="1e6"/><asset><mesh file="post.obj"/></asset>'  # so stiff that the step is in float64
+        '<sensor><distance name="gap" geom1="post" geom2="pusher" cutoff="1"/></sensor></mujoco>'
+    )
+    for mass in (1, 2):
+        model = PUSHER.format('mesh" mesh="post" name="post', 'ellipsoid" name="pusher').replace("</mujoco>", more)
+        (tmp_path / f"{mass}.xml").write_text(model.replace('mass="1"', f'mass="{mass}"'))
+    system = MuJoCoSystem(
+        [tmp_path / "1.xml", tmp_path / "2.xml"], lambda x, u: distance(x[:, :2], u) + x[:, -1] ** 2,
+        sensors=["gap"], constraints=lambda x, u: x[:, 2:3] - 0.3,
+    ).compile()  # fmt: skip
+    mpc = plain(system, policy=Gaussian(3.0), delay=2, max_change=1.0, disturbance_gain=0.1)
+    library = Library(mpc, tmp_path)
+    (tmp_path / "post.obj").unlink()
+    state = same_commands(mpc, controller := Controller(library, 0), system.initial_state, [None] * 20)
+    system.set_mocap("the post", position := torch.tensor([0.1, 0.05, 0.1], dtype=torch.float64))
+    assert controller.call("set_mocap", 0, position, None) == "OK"
+    same_commands(mpc, controller, state, [None] * 20)
 
 
 @pytest.mark.parametrize("environments", [None, 3])
