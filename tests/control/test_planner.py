@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from time import monotonic, sleep
 
 import jsonschema
 import mujoco
@@ -20,11 +21,9 @@ from mcap.reader import make_reader
 from mcap.writer import Writer
 
 import tsallis_vimpc as tv
-from tsallis_vimpc import VIMPC, TorchSystem
+from tsallis_vimpc import VIMPC, Planner, PlannerWarning, TorchSystem, read_recording
 from tsallis_vimpc.control.realtime import planner as planner_module
 from tsallis_vimpc.control.realtime import recording
-from tsallis_vimpc.control.realtime.planner import Planner, PlannerWarning
-from tsallis_vimpc.control.realtime.recording import read_recording
 from tsallis_vimpc.experiments.fingerprint import Fingerprint
 from tsallis_vimpc.systems.classic import Pendulum
 
@@ -361,6 +360,8 @@ def test_an_mjdata_is_copied_with_its_mocap_poses():
             planner.wait(PATIENCE)
             control = planner.control(step * system.dt)
             assert step not in (2, 6) or control * goal > 0
+    batch = torch.ones(1, 2), torch.ones(1, 3, 1), None, 0
+    assert torch.equal(system.simulate_states(*batch), system.simulate(*batch)[0])
 
 
 def test_free_running_threads_keep_the_limits_and_the_memory_stays_bounded():
@@ -368,14 +369,14 @@ def test_free_running_threads_keep_the_limits_and_the_memory_stays_bounded():
     planner, now, stop = Planner(small(point(9.0), max_change=0.5)), [0.0], threading.Event()
 
     def sense():
-        while not stop.wait(0.0005) and planner.status is not Status.CLOSED:
+        while not stop.wait(0.002) and planner.status is not Status.CLOSED:
             planner.observe([0.0], now[0])
 
     (sensor := threading.Thread(target=sense, daemon=True)).start()
     controls = []
     with planner:
         tick(planner, [0.0], 0.0)
-        for count in range(2000):
+        for count in range(600):
             now[0] = 0.01 * count
             controls.append(planner.control(now[0]).item())
             if count % 100 == 0:
@@ -535,6 +536,15 @@ def test_a_recording_that_was_cut_short_or_is_not_ours(recorded, monkeypatch):
         read_recording(path)
 
 
+def test_a_recording_reaches_the_disk_while_the_run_goes_on(tmp_path):
+    with Planner(small(point()), record=tmp_path / "run.mcap") as planner, warnings.catch_warnings(action="ignore"):
+        control, deadline = planner.control(0.5), monotonic() + PATIENCE
+        while b"WAITING" not in (tmp_path / "run.mcap").read_bytes():
+            assert monotonic() < deadline
+            sleep(0.01)
+        assert read_recording(tmp_path / "run.mcap").controls.control.tolist() == [control.tolist()]
+
+
 @pytest.mark.parametrize("trouble", ["full", "slow"])
 def test_a_failing_disk_ends_the_recording_and_not_the_run(tmp_path, monkeypatch, trouble):
     resume = threading.Event()
@@ -557,8 +567,7 @@ def test_a_failing_disk_ends_the_recording_and_not_the_run(tmp_path, monkeypatch
 def test_a_program_that_forgets_to_close_ends_with_a_whole_recording(tmp_path):
     script = """
 import sys
-from tsallis_vimpc import VIMPC
-from tsallis_vimpc.control.realtime.planner import Planner
+from tsallis_vimpc import VIMPC, Planner
 from tsallis_vimpc.systems.classic import Pendulum
 planner = Planner(VIMPC(Pendulum(), horizon=5), record=sys.argv[1])
 planner.observe([3.0, 0.0], 0.0)

@@ -15,7 +15,6 @@ from every_kind import PUCK, SYSTEMS, controller, distance, effort, gap, move, p
 
 import tsallis_vimpc as tv
 from tsallis_vimpc import compat, systems
-from tsallis_vimpc.control.realtime.planner import Planner
 from tsallis_vimpc.control.settings import Settings
 from tsallis_vimpc.systems import classic
 
@@ -128,7 +127,7 @@ def present_value(thing, name):
         return None
 
 
-KINDS = [kind for kind in kinds(Settings) if kind is not Planner]  # which owns a thread, and has tests of its own
+KINDS = [kind for kind in kinds(Settings) if kind is not tv.Planner]  # which owns a thread, and has tests of its own
 ROBOTS = (systems.Franka, systems.Ant, systems.Humanoid)  # slow to build, and their checks are those of MuJoCoSystem
 
 
@@ -155,7 +154,7 @@ def test_every_change_takes_effect_as_in_the_constructor_or_is_refused(kind):
 
 
 def test_the_walk_meets_every_class_that_has_settings():
-    records = {tv.Episode, tv.Viewer, tv.Cost, Planner}  # an episode is frozen; the others have tests of their own
+    records = {tv.Episode, tv.Viewer, tv.Cost, tv.Planner}  # an episode is frozen; the rest have their own tests
     classes = {kind for kind in kinds(object) if not issubclass(kind, Exception)}
     assert classes - records == set(KINDS)
 

@@ -395,6 +395,13 @@ class MuJoCoSystem(Compilable):
     def _observations_along(self, states: Tensor, controls: Tensor, time: int) -> Tensor:
         return self._observe(states[:1], controls[None], None, time)[0][0]
 
+    def simulate_states(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
+        if type(self).simulate is not MuJoCoSystem.simulate:
+            return super().simulate_states(starts, controls, noise, time)
+        seen, failed = self._observe(starts, controls, noise, time)
+        seen[failed, 1:] = math.nan
+        return seen[..., : self.state_dim]
+
     def total_costs(self, starts: Tensor, controls: Tensor, noise: Tensor | None, time: int) -> Tensor:
         self._refresh()
         return self._simulators[0].run(self, self._tally, starts, controls, noise, time, record=False)[0]
