@@ -75,6 +75,8 @@ def test_a_notebook_that_teaches_says_what_it_assumes_and_has_a_checked_solution
 
 @pytest.mark.parametrize("path", LESSONS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_notebook_runs(path):
+    if path.stem == "10_c_library" and not (shutil.which("cmake") and shutil.which("c++")):
+        pytest.skip("This guide needs CMake and a C++ compiler")
     notebook = with_solutions(path)
     if sys.platform == "linux" and path.relative_to(ROOT).parts[1] in WITHOUT_A_KERNEL:
         assert run_cells(path.parent, [cell.source for cell in notebook.cells if cell.cell_type == "code"], 600) == 0
