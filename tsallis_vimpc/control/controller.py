@@ -4,23 +4,21 @@
 __all__ = ['VIMPC']
 
 # %% ../../nbs/2_control/09_controller.ipynb #be463005
-import difflib
 import functools
 import os
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .actuator import Actuator, read_actuator, read_time
+from .actuator import read_time
 from .checkpoint import ControllerState, read_robots, write_checkpoint
 from .checks import ArrayLike, whole_number
 from .command import Algorithm, CommandLog, CommandResult, FastCommand, update_key
+from .controller_settings import ControllerSettings, read_policy, read_weighting
 from .cost import Weights
 from .disturbance import Observer
 from .environments import apart, for_each, robot_seed, run_command, stacked, together
@@ -28,57 +26,16 @@ from .export import ExportedLibrary, ExportError, ExportRequest, c_name
 from .policies.gaussian import Gaussian
 from .policies.policy import Policy
 from .precision import CHECK_EVERY, warn_if_coarse
-from .risk import Risk, read_risk
+from .risk import Risk
 from .sampler import MAX_SEED
 from tsallis_vimpc.control.settings import (
-    Fixed,
-    Settings,
-    flag,
-    is_ours,
-    optional,
-    own_numbers,
-    real,
     revision,
-    warn_of_unknown,
-    whole,
 )
 from .system import System
-from .update import Batch, Diagnostics, check_size, check_updates, count_repeats
-from .weightings import FunctionWeighting, RolloutsFailed, Tsallis, Weighting
+from .update import Batch, Diagnostics, count_repeats
+from .weightings import RolloutsFailed, Tsallis
 
 # %% ../../nbs/2_control/09_controller.ipynb #f62e501b
-def _read_system(name: str, system: object) -> System:
-    if not isinstance(system, System):
-        raise TypeError(f"system must be like TorchSystem(dynamics, running_cost, ...), got {system!r}")
-    return system
-
-
-def _read_policy(name: str, policy: object) -> Policy:
-    if not isinstance(policy, Policy | None):
-        raise TypeError(f"policy must be like Gaussian(std=1.0), got {policy!r}")
-    return Gaussian.steady() if policy is None else policy
-
-
-def _read_weighting(name: str, weighting: Callable[[Tensor], Tensor] | None) -> Weighting | FunctionWeighting:
-    if weighting is None:
-        return Tsallis()
-    return weighting if isinstance(weighting, Weighting | FunctionWeighting) else FunctionWeighting(weighting)
-
-
-class _Origin(NamedTuple):
-    """What the beliefs took from their policy: the first plan, and all that fixes their form."""
-
-    first_plan: Tensor
-    form: tuple[int, bool, list[list[float]] | None, list[str]]
-
-    @classmethod
-    def of(cls, policy: Policy) -> "_Origin":
-        correlation = None if policy.correlation is None else policy.correlation.tolist()
-        return cls(
-            policy.first_plan[0], (policy.size, policy.adapt_covariance, correlation, sorted(policy.first_state()))
-        )
-
-
 def _report_failure(updates: list[Diagnostics], system: System) -> None:
     if torch.stack([update.failed for update in updates]).any(0).all():
         raise RolloutsFailed(f"Every cost is NaN or infinite. The plan is unchanged. {system.failure_hint}")
@@ -88,7 +45,7 @@ def _report_failure(updates: list[Diagnostics], system: System) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 # %% ../../nbs/2_control/09_controller.ipynb #1584eb87
-class VIMPC(Settings):
+class VIMPC(ControllerSettings):
     """Sampling-based MPC from a `system`, a `weighting` and a `policy`.
 
     Each update draws `samples` plans of `horizon` steps and rolls each out `state_samples` times; `risk` makes one cost
@@ -101,31 +58,8 @@ class VIMPC(Settings):
     A `disturbance_gain` above 0, such as 0.1, makes it estimate a constant error of the model, and plan with that.
     """
 
-    _actuator: Actuator | None = None
-    _done: CommandResult  # of the last command
-    _origin: _Origin
     _commanding = False
-    _warmup_follows_policy = False
-    environments: int | None = None
-    check_plan = False  # this and the next are for what an earlier release pickled
-    disturbance_gain = 0.0
     _observed: tuple[int, Observer, System] | None = None  # made at this revision: the observer, and its model
-
-    _SETTINGS = {
-        "system": _read_system,
-        "weighting": _read_weighting,
-        "policy": _read_policy,
-        "samples": whole(),
-        "iterations": whole(),
-        "warmup": whole(0),
-        "state_samples": whole(),
-        "risk": lambda name, risk: read_risk(risk),
-        "max_change": optional(own_numbers),
-        "delay": whole(0),
-        "check_plan": flag,
-        "disturbance_gain": real(0, 1, "[]"),
-        "environments": Fixed("the number of environments is fixed, so build a new VIMPC"),
-    }
 
     def __init__(
         self,
@@ -148,8 +82,8 @@ class VIMPC(Settings):
     ) -> None:
         self._lock = threading.RLock()  # held by a command, so that a change from another thread waits for its end
         self._store({"environments": None if environments is None else whole_number("environments", environments)})
-        self.weighting = _read_weighting("weighting", weighting)
-        self.system, self.policy = system, _read_policy("policy", policy)
+        self.weighting = read_weighting("weighting", weighting)
+        self.system, self.policy = system, read_policy("policy", policy)
         self.samples, self.state_samples, self.risk = samples, state_samples, risk
         self.iterations, self.warmup = iterations, self.policy.default_warmup() if warmup is None else warmup
         self._warmup_follows_policy = warmup is None
@@ -230,103 +164,6 @@ class VIMPC(Settings):
     def _native(self) -> FastCommand | None:
         return self.system.make_native_command()
 
-    @property
-    def _progress(self) -> ControllerState:
-        revision(self)
-        return self._done.state
-
-    @_progress.setter
-    def _progress(self, progress: ControllerState) -> None:
-        self._done = CommandResult(None, progress, self._done.log)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        with vars(self).get("_lock") or nullcontext():
-            if "_done" in vars(self) and not name.startswith("_"):
-                self._before_assigning(name)
-            super().__setattr__(name, value)
-
-    def _before_assigning(self, name: str) -> None:
-        if name == "seed":
-            raise AttributeError("VIMPC.seed cannot be assigned: call reset(seed)")
-        if is_ours(self) or name in vars(self) or hasattr(type(self), name):
-            return
-        if near := difflib.get_close_matches(name, [*VIMPC._SETTINGS, "horizon", "plan"], 1, 0.75):  # in a subclass too
-            warn_of_unknown(self, name, near)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in super().__getstate__().items()
-            if name not in ("_lock", "_commanding", "_native", "_observed")
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_origin" not in state:  # an earlier release pickled it
-            state = state | {"_origin": _Origin.of(state["policy"])}
-        super().__setstate__(state | {"_lock": threading.RLock()})
-
-    def _changes(self, name: str, value: Any) -> dict[str, Any]:
-        return self._configured({name: value}) if "_done" in vars(self) else {name: value}
-
-    def _after_part_changed(self, part: Settings) -> dict[str, Any]:
-        if part is not self.policy or "_done" not in vars(self):
-            return {}
-        self._check_sizes(vars(self), self.horizon)
-        origin = _Origin.of(self.policy)
-        if self._done.begun and origin.form == self._origin.form:
-            return {"_origin": origin}
-        return self._handed_over(self.policy)
-
-    def _configured(self, changes: dict[str, Any], horizon: int | None = None) -> dict[str, Any]:
-        """All attributes that follow from these `changes` of the settings, or from a new `horizon`."""
-        new, horizon = vars(self) | changes, horizon or self.horizon
-        system, derived = new["system"], dict[str, Any]()
-        self._check_sizes(new, horizon)
-        derived["_actuator"] = read_actuator(system, new["max_change"], new["delay"])
-        if changes.keys() <= {"system", "policy"}:
-            revision(system)
-            derived["policy"] = policy = new["policy"].bind(system, horizon)
-            derived |= self._handed_over(policy) if changes else {"_origin": _Origin.of(policy)}
-        if "disturbance_gain" in changes and bool(new["disturbance_gain"]) != bool(self.disturbance_gain):
-            derived["_done"] = self._without_estimate()
-        if "warmup" in changes:
-            derived["_warmup_follows_policy"] = False
-        elif "policy" in changes and self._warmup_follows_policy:
-            derived["warmup"] = new["policy"].default_warmup()
-        if "system" in changes:
-            derived["_native"] = system.make_native_command()
-        return changes | derived
-
-    def _without_estimate(self) -> CommandResult:
-        """The last result, as a controller would have it that has no observer, or has just got one."""
-        progress, own = self._done.state, self.policy.first_state()
-        belief = progress.belief._replace(state={name: progress.belief.state[name] for name in own})
-        return CommandResult(None, progress._replace(belief=belief), self._done.log)
-
-    def _check_sizes(self, settings: dict[str, Any], horizon: int) -> None:
-        system, repeats = settings["system"], settings["state_samples"]
-        sizes, own = (system.state_dim, system.control_dim), (self.system.state_dim, self.system.control_dim)
-        if sizes != own:
-            raise ValueError(f"The new system has (state_dim, control_dim) = {sizes}, not {own}: build a new VIMPC")
-        samples = max(settings["samples"], settings["policy"].size) * (self.environments or 1)
-        check_size(system, samples, repeats, horizon)
-        for name in ("iterations", "warmup"):
-            check_updates(name, settings[name], samples * repeats)
-
-    def _handed_over(self, policy: Policy) -> dict[str, Any]:
-        """The controller's state, with beliefs that fit `policy`."""
-        parts = []
-        for part in apart(self._done.state, self.environments):
-            key = update_key(part.seed, 0)
-            untouched = not part.updates and part.belief.plan.equal(self._origin.first_plan)
-            belief = policy.start(key) if untouched else policy.inherit(part.belief, key)
-            if self.disturbance_gain and policy.system is self.system:  # the estimate of its error still holds
-                estimate = part.belief.state.keys() & Observer.of(0.0, self.system, self.system).first_state()
-                belief = belief.with_state(**{name: part.belief.state[name] for name in estimate})
-            parts.append(part.believing(belief, policy.system))
-        done = CommandResult(None, together(parts, self.environments), CommandLog(self.updates, None, 0))
-        return {"_done": done, "_origin": _Origin.of(policy)}
-
     def reset(self, seed: int | None = None) -> None:
         """Start again, exactly as a new controller would, with the same seed unless another is given."""
         with self._lock:
@@ -365,18 +202,6 @@ class VIMPC(Settings):
     def seed(self) -> int:
         """The seed of the controller's own random numbers. `reset(seed)` changes it."""
         return self._progress.seed
-
-    @property
-    def horizon(self) -> int:
-        """The number of steps planned. Setting it cuts the plans, or repeats their last control."""
-        return self.policy.horizon
-
-    @horizon.setter
-    def horizon(self, horizon: int) -> None:
-        revision(self)
-        self._store(self._configured({}, whole_number("horizon", horizon)))
-        parts = [p._replace(belief=self.policy.recede(p.belief, 0)) for p in apart(self._progress, self.environments)]
-        self._progress = together(parts, self.environments)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plans, seed and step count to `path`."""

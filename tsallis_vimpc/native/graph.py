@@ -82,7 +82,7 @@ def from_linear_form(terms: Mapping[Expr, int], constant: int) -> Expr:
     parts += [lift(constant, I64)] if constant or not parts else []
     return functools.reduce(Expr.__add__, parts)
 
-
+# %% ../../nbs/9_internals/3_native/01_graph.ipynb #7d19a31f
 def substitute(value: Expr, replacements: Mapping[Expr, Expr], rewrite: Callable[[Expr], Expr] | None = None) -> Expr:
     """`value` with the `replacements` made. `rewrite` may then replace each element that it reads."""
     done = dict(replacements)
