@@ -66,17 +66,25 @@ def test_the_cube_is_picked_up_again_after_it_is_taken_away():
     task = PickUp(goal=(0.35, 0.1, 0.2))
     mpc, data = task.controller(), first_data(task)
     for place in ([0.42, -0.14], [0.3, 0.2]):
-        data.joint("cube").qpos = [*place, 0.02, 1, 0, 0, 0]
+        data.joint("cube").qpos = [*place, 0.025, 1, 0, 0, 0]
         assert reaches(task, mpc, data, lambda cube: math.dist(cube.xpos, (0.35, 0.1, 0.2)) < 0.03, 12)
-    assert (task.model.opt.timestep, mpc.system.model.opt.timestep) == (0.005, pytest.approx(0.01))
+
+
+@pytest.mark.parametrize(("plant", "planner"), [(0.002, 0.01), (0.003, 0.039 / 4), (0.02, 0.02)])
+def test_only_the_planner_takes_longer_steps(plant, planner):
+    scene = load_scene(None, "arm.xml")
+    scene.option.timestep = plant
+    task = PickUp(scene)
+    assert task.for_planning().model.opt.timestep == pytest.approx(planner)
+    assert task.model.opt.timestep == plant
 
 
 def test_a_gripper_may_close_at_either_end_of_its_range():
     scene = load_scene(None, "arm.xml")
     gripper = scene.actuator("gripper")
-    gripper.ctrlrange, gripper.inheritrange, gripper.gainprm[0], gripper.biasprm[0] = [0, 255], 0, -16 / 255, 16
+    gripper.ctrlrange, gripper.inheritrange, gripper.gainprm[0], gripper.biasprm[0] = [0, 255], 0, -20 / 255, 20
     scene.key("home").ctrl = [*list(scene.key("home").ctrl)[:-1], 0]
-    for task, opened, closed in ((PickUp(), 0.04, 0), (PickUp(scene, gripper="gripper", hand="grasp"), 0, 255)):
+    for task, opened, closed in ((PickUp(), 0.05, 0), (PickUp(scene, gripper="gripper", hand="grasp"), 0, 255)):
         controls = task.resting_control.repeat(2, 1)
         controls[:, -1] = torch.tensor([opened, closed])
         assert task.grip(task.observe(task.initial_state).expand(2, -1), controls).tolist() == pytest.approx([0, 1])

@@ -80,6 +80,6 @@ class PushT(Manipulation):
         )
 
     def controller_settings(self) -> dict[str, Any]:
-        policy = Gaussian.steady(2 * self.default_std, smooth=SplineNoise(8), adapt_scale=False)
+        policy = Gaussian.steady(self.default_std / 2, smooth=SplineNoise(8), adapt_scale=False)
         weighting = Tsallis(elite_fraction=0.02)
         return {"weighting": weighting, "policy": policy, "samples": 256, "horizon": 20, "warmup": 5}

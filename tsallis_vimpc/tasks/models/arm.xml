@@ -1,7 +1,7 @@
 <mujoco model="arm">
   <!-- An arm of six joints with a parallel gripper, a cube on the floor, and a marker of its goal. -->
   <compiler angle="radian"/>
-  <option timestep="0.005" integrator="implicitfast"/>
+  <option timestep="0.01" integrator="implicitfast"/>
   <statistic extent="0.85" center="0.25 0 0.22"/>
   <visual>
     <global azimuth="125" elevation="-20"/>
@@ -16,7 +16,7 @@
     <default class="arm">
       <geom type="capsule" contype="0" conaffinity="0" density="400" rgba="0.92 0.92 0.94 1"/>
       <joint axis="0 1 0" range="-2.9 2.9" armature="0.05" damping="2"/>
-      <position kp="400" kv="20" inheritrange="1"/>
+      <position kp="400" kv="35" inheritrange="1"/>
       <default class="hinge">
         <geom type="cylinder" zaxis="0 1 0" mass="0" rgba="0.2 0.45 0.75 1"/>
       </default>
@@ -24,8 +24,8 @@
         <geom type="box" contype="1" rgba="0.25 0.27 0.3 1"/>
       </default>
       <default class="finger">
-        <geom type="box" size="0.012 0.005 0.03" contype="1" solref="0.01" rgba="0.25 0.27 0.3 1"/>
-        <joint type="slide" range="0 0.04" damping="5"/>
+        <geom type="box" size="0.012 0.005 0.03" contype="1" friction="1.5" solref="0.01" rgba="0.25 0.27 0.3 1"/>
+        <joint type="slide" range="0 0.05" damping="12"/>
       </default>
     </default>
   </default>
@@ -52,7 +52,7 @@
             <body name="hand" pos="0 0 0.07" gravcomp="1">
               <joint name="wrist_yaw" axis="0 0 1"/>
               <geom name="palm" class="solid" size="0.02 0.055 0.012"/>
-              <site name="grasp" pos="0 0 0.055" group="4"/>
+              <site name="grasp" pos="0 0 0.052" group="4"/>
               <body name="left_finger" pos="0 0.005 0.04" gravcomp="1">
                 <joint name="left_finger" class="finger" axis="0 1 0"/>
                 <geom class="finger"/>
@@ -66,12 +66,12 @@
         </body>
       </body>
     </body>
-    <body name="cube" pos="0.42 -0.14 0.02" euler="0 0 0.4">
+    <body name="cube" pos="0.42 -0.14 0.025" euler="0 0 0.4">
       <freejoint name="cube"/>
-      <geom name="cube" type="box" size="0.02 0.02 0.02" mass="0.06" solref="0.01" rgba="0.93 0.5 0.16 1"/>
+      <geom name="cube" type="box" size="0.025 0.025 0.025" mass="0.06" solref="0.01" rgba="0.93 0.5 0.16 1"/>
     </body>
     <body name="goal" mocap="true" pos="0.35 0.18 0.25">
-      <geom size="0.03" contype="0" conaffinity="0" rgba="0.3 0.72 0.45 0.4"/>
+      <geom size="0.035" contype="0" conaffinity="0" rgba="0.3 0.72 0.45 0.4"/>
     </body>
   </worldbody>
   <equality>
@@ -87,6 +87,6 @@
     <position class="arm" name="gripper" joint="left_finger" kp="400" kv="10"/>
   </actuator>
   <keyframe>
-    <key name="home" qpos="0 0.3 1.55 1.29 0 0 0.04 0.04 0.42 -0.14 0.02 0.98007 0 0 0.19867" ctrl="0 0.3 1.55 1.29 0 0 0.04"/>
+    <key name="home" qpos="0 0.3 1.55 1.29 0 0 0.05 0.05 0.42 -0.14 0.025 0.98007 0 0 0.19867" ctrl="0 0.3 1.55 1.29 0 0 0.05"/>
   </keyframe>
 </mujoco>
