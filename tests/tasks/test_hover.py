@@ -37,6 +37,14 @@ def test_the_hover_thrust_follows_the_lever_rule():
     assert hover_thrust(spec.compile()).tolist() == pytest.approx([front, front, rear, rear])
 
 
+def test_a_drone_that_cannot_turn_says_so_and_is_not_asked_to():
+    spec = quadrotor()
+    for rotor in spec.actuators:
+        rotor.gear[5] = 0.02 if "left" in rotor.name else -0.02
+    with pytest.warns(UserWarning, match="yaw has no effect"):
+        assert Hover(spec).cost.weights["heading"] == 0
+
+
 @pytest.mark.parametrize(
     "build, message",
     [
