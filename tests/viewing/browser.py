@@ -8,6 +8,8 @@ import time
 import numpy as np
 from PIL import Image
 
+from tsallis_vimpc.viewing.stage import Framing
+
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 PATIENCE = 90  # seconds
 FLAGS = """--disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync
@@ -49,6 +51,14 @@ class Window:
         self.page.add_init_script(SETUP)
         self.page.goto(viewer.url)
         self.until(lambda: self.page.get_by_text("Effective samples").count())
+        self.until(lambda: self._has_the_angle_of(viewer._stage.camera))
+
+    def _has_the_angle_of(self, camera):
+        """Whether the page's camera has been fitted to the window, after which the picture stays where it is."""
+        box, framing = self.canvas(), Framing.of(camera.points, camera.view, camera.size)
+        wanted = np.degrees(framing.field_of_view(box["width"] / box["height"]))
+        beside_or_above = box["width"] * box["height"] < 0.9 * np.prod(list(self.page.viewport_size.values()))
+        return beside_or_above and abs(self.page.evaluate("__viserMutable.camera.fov") - wanted) < 0.2
 
     def __enter__(self):
         return self

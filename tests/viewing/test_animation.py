@@ -129,6 +129,19 @@ def test_a_tasks_goal_is_a_red_copy_of_its_body_in_the_goals_pose(renderer):
     assert np.ptp(goal, axis=0).argmax() == 0 and np.ptp(body, axis=0).argmax() == 1
 
 
+@pytest.mark.parametrize("renderer", ["drawing", "auto"])
+def test_a_goal_moves_with_the_commands_that_are_given_and_zoom_enlarges_it(renderer):
+    task, options = Sled(), {"camera": (-90, 90), "renderer": renderer, "speed": 0.1, **SMALL}
+    states, commands = task.initial_state.expand(2, -1), {"goal": [torch.tensor([0.5, 0]), torch.tensor([-0.5, 0])]}
+    films = (animate(task, states, commands=commands, zoom=zoom, **options).frames.astype(int) for zoom in (0.5, 1))
+    (right, left), (larger, _) = ([np.argwhere(each[..., 0] > each[..., 1] + 40) for each in film] for film in films)
+    assert left[:, 1].max() < 80 < right[:, 1].min() and len(larger) > 3 * len(right)
+    assert task.goal.tolist() == [1.0, 0.5]
+    for bad, message in [({"gaol": 0}, "Did you mean 'goal'"), ({"goal": [[0, 0]]}, "a row for each state")]:
+        with pytest.raises(ValueError, match=message):
+            animate(task, states, commands=bad, **options)
+
+
 def test_a_webp_has_the_frames_and_the_episodes_length(planar, tmp_path):
     film = animate(planar[0].system, planar[1].states, tmp_path / "run.webp", speed=0.1, **SMALL)
     with Image.open(tmp_path / "run.webp") as webp:

@@ -17,6 +17,7 @@ from tsallis_vimpc.systems import PlanarNavigation
 from tsallis_vimpc.tasks import TASKS
 from tsallis_vimpc.viewing import sliders
 from tsallis_vimpc.viewing.scene import scene_of
+from tsallis_vimpc.viewing.stage import Framing
 
 pytestmark = pytest.mark.xdist_group("viewer")
 
@@ -151,6 +152,15 @@ def test_a_scene_finds_its_floor_its_robot_and_whether_that_travels():
     assert scene_of(idle(dressed).system).shown.tolist() == [0, 2, 3, 4]  # the palm now hides its collision shape
 
 
+def test_a_robot_whose_links_have_no_shapes_is_drawn_as_a_skeleton():
+    link = '<body pos="1 0 0"><joint name="{}"/><inertial pos="0 0 0" mass="1" diaginertia="1 1 1"/>'
+    xml = f"""<mujoco><worldbody>{link.format("a")}{link.format("b")}<geom size=".1"/></body></body></worldbody>
+    <actuator><motor joint="a"/></actuator></mujoco>"""
+    bent = torch.tensor([math.pi / 2, 0, 0, 0])
+    np.testing.assert_allclose(scene_of(idle(xml).system).bones(bent), [[[1, 0, 0], [1, 1, 0]]], atol=1e-6)
+    assert not len(scene_of(walker := idle(WALKER).system).bones(walker.initial_state))
+
+
 def test_a_task_has_a_slider_for_each_command_and_weight_and_a_plot_of_its_terms(port):
     mpc = (task := Sled()).controller()
     with Viewer(mpc, port=port) as viewer:
@@ -170,6 +180,27 @@ def test_a_task_has_a_slider_for_each_command_and_weight_and_a_plot_of_its_terms
         _, distance, effort = (column[-1] for column in panel.plot.handle.data)
         gaps = (mpc.predict()[:-1, :2] - task.goal).norm(dim=1)
         assert distance == pytest.approx(3 * float((gaps + 0.25).sum()), rel=1e-4) and effort == 0
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_each_task_opens_with_its_sliders_and_with_its_robot_and_goal_in_view(name, port):
+    task = TASKS[name](None)
+    with Viewer(VIMPC(task, samples=4, horizon=2, warmup=0), port=port) as viewer:
+        viewer.step()
+        numbers = sum(3 if key == "goal_orientation" else each.value.numel() for key, each in task.commands.items())
+        assert len(viewer._panel.sliders) == numbers + len(task.cost.weights)
+        assert viewer._panel.plot.names == list(task.cost.weights)
+        camera, goal = viewer._stage.camera, [viewer._goal.frame.position] if viewer._goal else []
+    data = mujoco.MjData(task.model)
+    data.qpos = task.initial_state[: task.model.nq]
+    mujoco.mj_kinematics(task.model, data)
+    framing = Framing.of(camera.points, camera.view, camera.size)
+    ahead = (framing.centre - framing.position) / np.linalg.norm(framing.centre - framing.position)
+    right = np.cross(ahead, (0, 0, 1)) / np.linalg.norm(ahead[:2])
+    rays = np.vstack([data.xpos[task.model.body_dofnum > 0], *goal]) - framing.position
+    slopes = np.abs(rays @ np.stack([right, np.cross(right, ahead)], 1)) / (rays @ ahead)[:, None]
+    for aspect in (0.4, 1.0, 2.5):
+        assert (slopes < np.tan(framing.field_of_view(aspect) / 2) * np.array([aspect, 1])).all()
 
 
 def test_an_orientation_is_turned_by_sliders_in_degrees(port):

@@ -6,19 +6,19 @@ __all__ = ['animate']
 # %% ../../nbs/8_viewing/05_animation.ipynb #f18ae83a
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..control.checks import ArrayLike, one_of, real_number, whole_number
+from ..control.checks import ArrayLike, as_tensor, one_of, real_number, whole_number
 from ..control.episode import Episode
 from ..control.system import System
 from ..engines.mujoco.models import names
 from .film import Film, writable
-from .goals import goal_of
+from .goals import Goal, TaskGoal, goal_of
 from .opengl import Copy, NoOpenGL, Shot, render
 from .painters import Moments, Thought, paint_bodies, paint_curves, paint_map
 from .scene import GOAL, Bodies, Field, sampled, scene_of
@@ -42,7 +42,7 @@ def _moments(episode: Episode, steps: list[int], rollouts: int) -> Iterator[tupl
         yield step, None if mpc is None else Thought(*sampled(mpc, best, rollouts - best), mpc.predict())
 
 # %% ../../nbs/8_viewing/05_animation.ipynb #126f6a87
-def _framing(scene: Bodies, states: Tensor, goal: np.ndarray | None) -> tuple[np.ndarray, float]:
+def _framing(scene: Bodies, states: Tensor, goals: np.ndarray | None, goal_radius: float) -> tuple[np.ndarray, float]:
     """The point `[F, 3]` that the camera looks at in each frame, and the radius round it that must be seen."""
     model, geoms = scene.model, list(scene.framed) or list(scene.shown)
     if not geoms:
@@ -58,14 +58,22 @@ def _framing(scene: Bodies, states: Tensor, goal: np.ndarray | None) -> tuple[np
         furthest = np.linalg.norm(scene.data.geom_xpos - middles[-1], axis=1) + model.geom_rbound
         geoms = sorted({*geoms, *scene.shown[furthest[scene.shown] < reach]})
         places, sizes = np.stack([scene.pose(state).geom_xpos[geoms] for state in states]), model.geom_rbound[geoms]
-        if goal is not None:
-            places = np.concatenate([places, np.broadcast_to(goal, (len(states), 1, 3))], 1)
-            sizes = np.append(sizes, model.geom_rbound[model.geom_bodyid == scene.body].max(initial=0))
+        if goals is not None:
+            places, sizes = np.concatenate([places, goals[:, None]], 1), np.append(sizes, goal_radius)
         centres = np.tile((places.min((0, 1)) + places.max((0, 1))) / 2, (len(states), 1))
     return centres, 1.05 * float((np.linalg.norm(places - centres[:, None], axis=2) + sizes).max())
 
 # %% ../../nbs/8_viewing/05_animation.ipynb #71414711
 _Camera: TypeAlias = str | tuple[float, float] | None  # the name of one, or its azimuth and elevation
+
+
+def _check_camera(camera: _Camera, convention: str | None, zoom: float) -> None:
+    if real_number("zoom", zoom) != 1 and isinstance(camera, str):
+        raise ValueError("zoom cannot move one of the model's own cameras")
+    if convention is not None:
+        one_of("convention", convention, ("matplotlib", "mujoco"))
+        if camera is None or isinstance(camera, str):
+            raise ValueError("convention is for the angles of camera=(azimuth, elevation)")
 
 
 def _angles(scene: Bodies, camera: _Camera, convention: str | None) -> tuple[float, float]:
@@ -84,13 +92,43 @@ def _angles(scene: Bodies, camera: _Camera, convention: str | None) -> tuple[flo
     return (azimuth - 180, -elevation) if convention == "mujoco" else (azimuth, elevation)
 
 # %% ../../nbs/8_viewing/05_animation.ipynb #491346a0
-def _shot(scene: Bodies, states: Tensor, size: tuple[int, int], view: tuple[float, float], camera: _Camera) -> Shot:
+def _goal_poses(goal: Goal | None, commands: Mapping[str, ArrayLike] | None, count: int) -> np.ndarray | None:
+    """The pose `[count, 7]` of the goal in each of so many states."""
+    if commands is None:
+        return None if goal is None else np.tile(goal.read(), (count, 1))
+    if not isinstance(goal, TaskGoal):
+        raise ValueError("commands is for a task that has a goal")
+    own, given = goal.tasks[0].commands, {}
+    for name, values in commands.items():
+        shape = (count, *own[one_of("command", name, list(own))].value.shape)
+        listed = (
+            torch.stack(values) if isinstance(values, list) and values and isinstance(values[0], Tensor) else values
+        )
+        given[name] = as_tensor(name, listed, torch.float64, "cpu")
+        if given[name].shape != shape or not given[name].isfinite().all():
+            raise ValueError(f"commands[{name!r}] must be finite, with a row for each state: its shape must be {shape}")
+    return np.stack([goal.pose_for({name: values[row] for name, values in given.items()}) for row in range(count)])
+
+
+def _shot(
+    scene: Bodies,
+    states: Tensor,
+    steps: list[int],
+    size: tuple[int, int],
+    view: tuple[float, float],
+    camera: _Camera,
+    commands: Mapping[str, ArrayLike] | None,
+) -> Shot:
     model, goal, ball, copy = scene.model, goal_of(scene, scene.system), None, None
-    if goal is not None and goal.copied:
-        copy = Copy(list(goal.copied), goal.read(), (*GOAL, 0.4) if goal.axes else None)
-    elif goal is not None and goal.axes > 1:
-        ball = goal.read()[:3]
-    centres, radius = _framing(scene, states, copy.pose[:3] if copy else ball)
+    poses, states = _goal_poses(goal, commands, len(states)), states[steps]
+    if goal is None or poses is None:
+        centres, radius = _framing(scene, states, None, 0.0)
+    else:
+        centres, radius = _framing(scene, states, poses[steps, :3], goal.radius)
+        if goal.copied:
+            copy = Copy(list(goal.copied), poses[steps], (*GOAL, 0.4) if goal.axes else None)
+        else:
+            ball = poses[steps, :3]
     cameras = names(model, "cam") or ["(the model names none)"]
     name = one_of("camera", camera, cameras) if isinstance(camera, str) else None
     qpos, mocap = states[:, : model.nq].double().numpy(force=True), scene.system.physics.mocap
@@ -122,6 +160,8 @@ def animate(
     position: Callable[[Tensor], Tensor] | None = None,
     camera: str | tuple[float, float] | None = None,
     convention: str | None = None,
+    zoom: float = 1.0,
+    commands: Mapping[str, ArrayLike] | None = None,
     renderer: str = "auto",
 ) -> Film:
     """Film an `episode` of `system`, or its states `[T, n]`, and write it to `path`, a .gif, .webp or .mp4, if given.
@@ -132,7 +172,8 @@ def animate(
     unless it is given a `position`. Its `renderer` is "mujoco", "drawing", or "auto" for the first of them that works.
 
     Its `camera` is a name or (azimuth, elevation) in degrees. By the default `convention`, "matplotlib", the angles say
-    where the camera stands, and (-90, 10) is a little above the floor. By "mujoco", the same camera is (90, -10).
+    where the camera stands, and (-90, 10) is a little above the floor. By "mujoco", the same camera is (90, -10). A
+    `zoom` above 1 moves it closer. For a task whose goal changed, `commands` holds their values by name, a row a state.
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be like TorchSystem(...) or mpc.system, got {system!r}")
@@ -149,18 +190,17 @@ def animate(
     if len(steps) * size[0] * size[1] > 1e9:
         raise ValueError(f"{len(steps):,} frames of {size} would fill the memory: raise speed, or lower fps or size")
     one_of("renderer", renderer, ("auto", "mujoco", "drawing"))
-    if convention is not None:
-        one_of("convention", convention, ("matplotlib", "mujoco"))
-        if camera is None or isinstance(camera, str):
-            raise ValueError("convention is for the angles of camera=(azimuth, elevation)")
+    _check_camera(camera, convention, zoom)
     path = None if path is None else writable(path)
     if isinstance(scene, Bodies) and position is None:
         if rollouts:
             raise ValueError("A MuJoCo model's rollouts are drawn on a map: give position=, such as lambda x: x[:, :2]")
-        shot = _shot(scene, states[steps], size, _angles(scene, camera, convention), camera)
-        frames = _film_bodies(scene, states[steps], shot, renderer)
-    elif camera is not None or renderer == "mujoco":
-        raise ValueError("camera and renderer='mujoco' are for the bodies of a MuJoCoSystem, not for a map or curves")
+        shot = _shot(scene, states, steps, size, _angles(scene, camera, convention), camera, commands)
+        frames = _film_bodies(scene, states[steps], shot._replace(radius=shot.radius / zoom), renderer)
+    elif camera is not None or renderer == "mujoco" or zoom != 1 or commands is not None:
+        raise ValueError(
+            "camera, zoom, commands and renderer='mujoco' are for the bodies of a MuJoCoSystem, not for a map or curves"
+        )
     else:
         mpc = episode.controller() if isinstance(episode, Episode) else None
         count = 64 * (mpc is not None) if rollouts is None else whole_number("rollouts", rollouts, 0)

@@ -50,7 +50,7 @@ class Film:
         first.save(file, "GIF", save_all=True, append_images=rest, duration=times.tolist() if rest else 500, loop=0)
         return file.getvalue()
 
-    def webp(self, quality: int = 70) -> bytes:
+    def webp(self, quality: int = 55) -> bytes:
         """The film as a WebP that loops, and rests for half a second on its last frame."""
         file, (first, *rest) = io.BytesIO(), map(require("PIL.Image", "view").fromarray, self.frames)
         times = np.diff(np.round(1000 / self.fps * np.arange(len(self.frames) + 1))).astype(int)

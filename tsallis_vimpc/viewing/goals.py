@@ -5,13 +5,13 @@ __all__ = ['Goal', 'TensorGoal', 'MocapGoal', 'TaskGoal', 'goal_of']
 
 # %% ../../nbs/8_viewing/12_goals.ipynb #e05e73a3
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from torch import Tensor
 
 from ..control.system import System
-from ..engines.mujoco.models import names
+from ..engines.mujoco.models import MjModel, names
 from ..engines.mujoco.system import MuJoCoSystem
 from ..systems.drawing import camera_axes
 from ..tasks.task import Task
@@ -30,6 +30,7 @@ class Goal(ABC):
     turns = (False, False, False)
     geoms: Sequence[int] = ()
     copied: Sequence[int] = ()
+    radius = 0.0  # of the sphere that holds either
 
     @abstractmethod
     def read(self) -> np.ndarray:
@@ -38,6 +39,12 @@ class Goal(ABC):
     @abstractmethod
     def write(self, pose: np.ndarray) -> None:
         """Move the goal to `pose[7]`, as far as it is free to."""
+
+
+def _radius(model: MjModel, geoms: Sequence[int]) -> float:
+    """How far the bounding boxes of `geoms` reach from the origin of their body."""
+    own = np.linalg.norm(np.abs(model.geom_aabb[geoms]).reshape(-1, 2, 3).sum(1), axis=1)
+    return float((np.linalg.norm(model.geom_pos[geoms], axis=1) + own).max(initial=0))
 
 # %% ../../nbs/8_viewing/12_goals.ipynb #2e97c30d
 class TensorGoal(Goal):
@@ -64,6 +71,8 @@ class MocapGoal(Goal):
         if name not in names(model, "body") or model.body(name).mocapid[0] < 0:
             systems[0].set_mocap(name, np.zeros(3))  # raises, and names the mocap bodies
         self.geoms = np.flatnonzero(model.body_rootid[model.geom_bodyid] == model.body(name).id).tolist()
+        self.radius = _radius(model, self.geoms)
+        self.write(self.read())  # a system that refuses to move the body says so now, and not at the first drag
 
     def read(self) -> np.ndarray:
         first = self.systems[0]
@@ -84,20 +93,25 @@ class TaskGoal(Goal):
         self.turns = (tumbles, tumbles, tumbles or "goal_heading" in commands)
         own = scene.shown[scene.model.geom_bodyid[scene.shown] == scene.body]
         self.copied = own.tolist() if any(self.turns) else []
-        self._place = scene.pose(start).xpos[scene.body].copy()
+        self.radius, self._place = _radius(scene.model, self.copied), scene.pose(start).xpos[scene.body].copy()
         if not self.axes:
             right = camera_axes(*scene.view)[:, 0]
             clear = ((scene.outline(start) - self._place) @ right).max()
-            self._place += right * (clear + 1.5 * scene.model.geom_rbound[own].max(initial=0))
+            self._place += right * (clear + self.radius)
 
     def read(self) -> np.ndarray:
-        commands, pose = self.tasks[0].commands, np.array([*self._place, *_UNTURNED])
+        return self.pose_for({})
+
+    def pose_for(self, changes: Mapping[str, Tensor]) -> np.ndarray:
+        """The pose that the goal would have after these `changes` of the task's commands."""
+        commands = {name: changes.get(name, own.value) for name, own in self.tasks[0].commands.items()}
+        pose = np.array([*self._place, *_UNTURNED])
         if "goal" in commands:
-            pose[: self.axes] = commands["goal"].value.tolist()
+            pose[: self.axes] = commands["goal"].tolist()
         if "goal_orientation" in commands:
-            pose[3:] = commands["goal_orientation"].value.tolist()
+            pose[3:] = commands["goal_orientation"].tolist()
         elif "goal_heading" in commands:
-            half = float(commands["goal_heading"].value) / 2
+            half = float(commands["goal_heading"]) / 2
             pose[3:] = np.cos(half), 0, 0, np.sin(half)
         return pose
 

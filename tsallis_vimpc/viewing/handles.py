@@ -39,7 +39,7 @@ class GoalHandle:
         # viser shows the ring about an axis if the other two are active, which is right for a goal on the floor too.
         self.gizmo = page.add_transform_controls(
             "/world/gizmo",
-            scale=0.16 * stage.size,
+            scale=max(0.16 * stage.size, 0.0 if goal.axes else 1.2 * goal.radius),
             active_axes=(True, goal.axes > 1 or any(goal.turns), goal.axes > 2 or all(goal.turns)),
             disable_axes=not goal.axes,
             disable_sliders=True,
@@ -100,7 +100,6 @@ class GoalHandle:
         elif not np.array_equal(pose, self._known):
             self._known = pose
             self._show(pose)
-        self.stage.goal = self._shown[:3]
 
 # %% ../../nbs/8_viewing/09_handles.ipynb #bb749868
 _GRAVITY = 9.81

@@ -17,10 +17,10 @@ import numpy as np
 
 
 class Copy(NamedTuple):
-    """Some `geoms` of one body, drawn again with the body at `pose[7]`, in their own colours or in `colour`."""
+    """Some `geoms` of one body, drawn again with the body at `poses[F, 7]`, in their own colours or in `colour`."""
 
     geoms: list[int]
-    pose: np.ndarray
+    poses: np.ndarray
     colour: tuple[float, ...] | None
 
 
@@ -35,7 +35,7 @@ class Shot(NamedTuple):
     radius: float  # of the sphere round each centre that must be seen
     view: tuple[float, float]  # azimuth and elevation of the camera's place, in degrees
     camera: str | None  # one of the model's own, in place of those three
-    goal: np.ndarray | None
+    goal: np.ndarray | None  # the place of a ball, [3] or [F, 3]
     size: tuple[int, int]
     ground: float = 0.0  # the height of the floor
     shown: np.ndarray | None = None  # the geoms to draw, in place of MuJoCo's usual groups
@@ -57,9 +57,11 @@ def _add(mujoco: Any, scene: Any, kind: Any, size: float, place: np.ndarray, col
     return geom
 
 
-def _dress(mujoco: Any, scene: Any, shot: Shot, centre: np.ndarray, bare_floor: bool) -> None:
+def _dress(mujoco: Any, scene: Any, shot: Shot, frame: int, bare_floor: bool) -> None:
+    centre = shot.centres[frame]
     if shot.goal is not None:
-        _add(mujoco, scene, mujoco.mjtGeom.mjGEOM_SPHERE, 0.04 * shot.radius, shot.goal, (0.84, 0.15, 0.16, 1))
+        goal = np.broadcast_to(shot.goal, shot.centres.shape)[frame]
+        _add(mujoco, scene, mujoco.mjtGeom.mjGEOM_SPHERE, 0.04 * shot.radius, goal, (0.84, 0.15, 0.16, 1))
     for start, end in (
         grid(centre, shot.radius, shot.ground) if bare_floor else ()
     ):  # strips: OSMesa loses lines on a plane
@@ -75,12 +77,11 @@ def _dress(mujoco: Any, scene: Any, shot: Shot, centre: np.ndarray, bare_floor: 
 _SHOWN, _COPIED, _HIDDEN = 0, 1, 3  # groups of geoms
 
 
-def _add_copy(mujoco: Any, model: Any, data: Any, scene: Any, copy: Copy) -> None:
+def _add_copy(mujoco: Any, model: Any, data: Any, scene: Any, copy: Copy, frame: int) -> None:
+    place, turn = copy.poses[frame, :3], copy.poses[frame, 3:] / np.linalg.norm(copy.poses[frame, 3:])
     for geom in copy.geoms:
         quaternion = np.zeros(4)
-        mujoco.mju_mulPose(
-            data.geom_xpos[geom], quaternion, copy.pose[:3], copy.pose[3:], model.geom_pos[geom], model.geom_quat[geom]
-        )
+        mujoco.mju_mulPose(data.geom_xpos[geom], quaternion, place, turn, model.geom_pos[geom], model.geom_quat[geom])
         mujoco.mju_quat2Mat(data.geom_xmat[geom], quaternion)
     only, first = mujoco.MjvOption(), scene.ngeom
     only.geomgroup, only.sitegroup, only.tendongroup = np.arange(6) == _COPIED, 0, 0
@@ -109,13 +110,13 @@ def _render(shot: Shot) -> np.ndarray:
     camera.distance = shot.radius / np.sin(np.arctan(np.tan(half_angle) * min(1, width / height)))
     camera.azimuth, camera.elevation = shot.view[0] + 180, -shot.view[1]
     with mujoco.Renderer(model, height, width) as renderer:
-        for qpos, centre in zip(shot.qpos, shot.centres, strict=True):
+        for frame, (qpos, centre) in enumerate(zip(shot.qpos, shot.centres, strict=True)):
             data.qpos, camera.lookat = qpos, centre
             mujoco.mj_fwdPosition(model, data)
             renderer.update_scene(data, shot.camera or camera)
-            _dress(mujoco, renderer.scene, shot, centre, bare.any())
+            _dress(mujoco, renderer.scene, shot, frame, bare.any())
             if shot.goal_copy:
-                _add_copy(mujoco, model, data, renderer.scene, shot.goal_copy)
+                _add_copy(mujoco, model, data, renderer.scene, shot.goal_copy, frame)
             frames.append(renderer.render())
     return np.stack(frames)
 

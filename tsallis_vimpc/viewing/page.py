@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..control.checks import require, whole_number
+from .goals import Goal
 from .scene import GOAL, PLAN, weight_colours
 from .sliders import TYPING_SECONDS
 
@@ -73,12 +74,13 @@ def _entry(symbol: str, colour: np.ndarray | tuple[float, ...], name: str) -> st
     return f'<span style="white-space: nowrap"><b style="color: rgb({red} {green} {blue})">{symbol}</b> {name}</span>'
 
 
-def legend(goal: bool, pushes: bool) -> str:
+def legend(goal: Goal | None, pushes: bool) -> str:
     """The legend and the hints as HTML, for a page that has a `goal` to drag, and a robot that takes `pushes`."""
     heavy, light = weight_colours(np.array([1.0, 0.01]))
-    entries = [_entry("●", GOAL, "goal")] * goal + [_entry("━", PLAN, "plan")]
+    moves, turns = (goal.axes > 0, any(goal.turns)) if goal else (False, False)
+    entries = [_entry("●", GOAL, "goal")] * moves + [_entry("━", PLAN, "plan")]
     entries += [_entry("━", heavy, "sample with much weight"), _entry("━", light, "with little")]
-    hints = ["Drag the goal to move it."] * goal + ["Drag the robot to push it."] * pushes
-    hints += ["Drag the background to look around."]
+    hints = ["Drag the goal to move it."] * moves + ["Drag a ring to turn the goal."] * turns
+    hints += ["Drag the robot to push it."] * pushes + ["Drag the background to look around."]
     style = "padding: 0 0.75em 0.5em; font-size: 0.8em"
     return f'<div style="{style}">{" &ensp;".join(entries)}<br><i>{" ".join(hints)}</i></div>'

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..control.checks import require
 from ..systems.drawing import camera_axes
-from .meshes import Solid
 from .opengl import Copy, Shot, grid
 from .scene import GOAL, PLAN, Bodies, Field, Scene, weight_colours
 
@@ -115,14 +114,10 @@ def _outline(points: np.ndarray) -> np.ndarray:
     return points[require("scipy.spatial", "view").ConvexHull(points, qhull_options="QJ").vertices]
 
 
-def _copied(scene: Bodies, copy: Copy | None) -> tuple[list[Solid], np.ndarray, np.ndarray]:
-    """The solids of `copy`, and their positions and rotations."""
-    if copy is None:
-        return [], np.zeros((0, 3)), np.zeros((0, 3, 3))
-    rotation = require("scipy.spatial.transform", "view").Rotation
-    body, own = (rotation.from_quat(q, scalar_first=True) for q in (copy.pose[3:], scene.model.geom_quat[copy.geoms]))
-    solids = [solid._replace(colour=copy.colour or solid.colour) for solid in map(scene.solid, copy.geoms)]
-    return solids, copy.pose[:3] + body.apply(scene.model.geom_pos[copy.geoms]), (body * own).as_matrix()
+def _copied_poses(scene: Bodies, copy: Copy, frame: int) -> tuple[np.ndarray, np.ndarray]:
+    rotation, pose = require("scipy.spatial.transform", "view").Rotation, copy.poses[frame]
+    body, own = (rotation.from_quat(q, scalar_first=True) for q in (pose[3:], scene.model.geom_quat[copy.geoms]))
+    return pose[:3] + body.apply(scene.model.geom_pos[copy.geoms]), (body * own).as_matrix()
 
 
 def paint_bodies(scene: Bodies, states: Sequence[Tensor] | Tensor, shot: Shot) -> Iterator[np.ndarray]:
@@ -134,16 +129,16 @@ def paint_bodies(scene: Bodies, states: Sequence[Tensor] | Tensor, shot: Shot) -
     floor, goal = _lines(ax, colors="0.82", linewidths=0.7, zorder=1), ax.plot([], [], "o", color=GOAL, zorder=3)[0]
     shapes = require("matplotlib.collections", "view").PolyCollection([], edgecolors="0.15", linewidths=0.6, zorder=2)
     ax.add_collection(shapes, autolim=False)
-    copies, copy_places, copy_turns = _copied(scene, shot.goal_copy)
-    solids += copies
-    for state, centre in zip(states, shot.centres, strict=True):
-        places, turns = scene.poses(state)
-        places, turns = np.concatenate([places, copy_places]), np.concatenate([turns, copy_turns])
+    if copy := shot.goal_copy:
+        solids += [solid._replace(colour=copy.colour or solid.colour) for solid in map(scene.solid, copy.geoms)]
+    for frame, (state, centre) in enumerate(zip(states, shot.centres, strict=True)):
+        poses = [scene.poses(state), *([_copied_poses(scene, copy, frame)] if copy else [])]
+        places, turns = map(np.concatenate, zip(*poses, strict=True))
         order = np.argsort(places @ axes[:, 2])
         seen = [(solids[i].vertices @ turns[i].T + places[i] - centre) @ axes[:, :2] for i in order]
         shapes.set_verts([_outline(points) for points in seen])
         shapes.set_facecolor([solids[i].colour for i in order])
         floor.set_segments((grid(centre, shot.radius, shot.ground) - centre) @ axes[:, :2] if scene.floor else [])
         if shot.goal is not None:
-            goal.set_data(*((shot.goal - centre) @ axes[:, :2])[:, None])
+            goal.set_data(*((shot.goal - shot.centres)[frame] @ axes[:, :2])[:, None])
         yield _pixels(figure)

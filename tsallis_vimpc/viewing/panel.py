@@ -28,7 +28,7 @@ class Panel:
     def __init__(self, gui: "viser.GuiApi", mpc: VIMPC, stage: Stage) -> None:
         self.gui, self.mpc, self.stage, self.restart = gui, mpc, stage, threading.Event()
         self.start = gui.add_button("Start", color="green", visible=False)
-        self.legend = gui.add_html(legend(stage.goal is not None, pushes=False))
+        self.legend = gui.add_html(legend(stage.goal, pushes=False))
         gui.add_button("Frame the scene", color="gray").on_click(self._on_frame)
         self.restart_button = gui.add_button("Restart", visible=False)
         self.paused = gui.add_checkbox("Pause", False, visible=False)
@@ -71,7 +71,7 @@ class Panel:
         if isinstance(scene, Bodies) and isinstance(scene.system, Task):
             with self._pushes:
                 self.pusher = Pusher(self.gui, self.stage, scene, scene.system)
-            self._pushes.visible, self.legend.content = True, legend(self.stage.goal is not None, pushes=True)
+            self._pushes.visible, self.legend.content = True, legend(self.stage.goal, pushes=True)
 
     @property
     def has_terms(self) -> bool:

@@ -66,6 +66,10 @@ class Scene:
         """The positions `[S, 3]` and rotations `[S, 3, 3]` of the solids in `state`."""
         return np.zeros((0, 3)), np.zeros((0, 3, 3))
 
+    def bones(self, state: Tensor) -> np.ndarray:
+        """The ends `[B, 2, 3]` of lines that stand for parts that have no shape."""
+        return np.zeros((0, 2, 3))
+
     def outline(self, state: Tensor) -> np.ndarray:
         """The points `[K, 3]` that a picture of `state` must hold."""
         return np.vstack([self.points(state), self.points(self.system.initial_state), self.poses(state)[0]])
@@ -114,14 +118,24 @@ def _visible(system: MuJoCoSystem, colours: np.ndarray) -> np.ndarray:
     return usual | (opaque & ~np.isin(model.geom_bodyid, model.geom_bodyid[usual]))
 
 # %% ../../nbs/8_viewing/01_scene.ipynb #ce537670
+def _skeleton(model: MjModel, shown: np.ndarray) -> np.ndarray:
+    """The pairs `[B, 2]` of bodies to join."""
+    moving = np.flatnonzero(model.body_dofnum[model.body_weldid] > 0)
+    bare = ~np.isin(moving, model.geom_bodyid[shown])
+    children = moving[model.body_parentid[moving] > 0] if 3 * bare.sum() >= len(moving) else moving[:0]
+    return np.stack([model.body_parentid[children], children], 1)
+
+# %% ../../nbs/8_viewing/01_scene.ipynb #666f27f7
 def _main_body(system: MuJoCoSystem) -> int:
     model = system.model
     if isinstance(system, Task):
         return model.body(system.body).id
     if not model.nv:
         return 0
-    trees = model.body_rootid[model.dof_bodyid]
-    return int(model.dof_bodyid[trees == np.bincount(trees).argmax()][0])
+    trees, by_joint = model.body_rootid[model.dof_bodyid], require("mujoco", "mujoco").mjtTrn.mjTRN_JOINT
+    driven = model.body_rootid[model.jnt_bodyid[model.actuator_trnid[model.actuator_trntype == by_joint, 0]]]
+    candidates = trees[np.isin(trees, driven)] if len(driven) else trees
+    return int(model.dof_bodyid[trees == np.bincount(candidates).argmax()][0])
 
 
 def _travels(model: MjModel, data: "mujoco.MjData", body: int) -> bool:
@@ -156,6 +170,7 @@ class Bodies(Scene):
         self.shown, self.planes = np.flatnonzero(visible & ~flat), np.flatnonzero(visible & flat)
         trees = model.body_rootid[model.geom_bodyid]
         self.framed = self.shown[np.isin(trees, trees[self.moving])[self.shown]]
+        self._skeleton = _skeleton(model, self.shown)
         self.travels = _travels(model, self.pose(system.initial_state), self.body)
         super().__init__(system, position)
         self.view, floor = _view(system), self._floor_height()
@@ -196,10 +211,13 @@ class Bodies(Scene):
         boxes, turns = self.model.geom_aabb[geoms, None], self.data.geom_xmat[geoms].reshape(-1, 3, 3)
         return (boxes[..., :3] + _CORNERS * boxes[..., 3:]) @ turns.mT + self.data.geom_xpos[geoms, None]
 
+    def bones(self, state: Tensor) -> np.ndarray:
+        return self.pose(state).xpos[self._skeleton] if len(self._skeleton) else np.zeros((0, 2, 3))
+
     def outline(self, state: Tensor) -> np.ndarray:
         point = self.points(state)
         self.pose(state)
-        return np.vstack([point, *self.corners(self.framed)])
+        return np.vstack([point, *self.corners(self.framed), *self.bones(state)])
 
     def _floor_height(self) -> float | None:
         """The height of the lowest level plane, or else of the top of the widest fixed box under the whole robot."""

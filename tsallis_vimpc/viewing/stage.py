@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..control.checks import require
 from ..systems.drawing import camera_axes
+from .goals import Goal
 from .meshes import Solid, as_trimesh
 from .scene import Bodies, Scene, planes_of
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import viser
 
 Mesh: TypeAlias = "viser.MeshHandle | viser.GlbHandle"
+_DIRECTIONS = np.vstack([np.eye(3), -np.eye(3)])
 
 # %% ../../nbs/8_viewing/08_stage.ipynb #8a41f6bb
 class Framing(NamedTuple):
@@ -106,12 +108,12 @@ def _quaternions(turns: np.ndarray) -> np.ndarray:
 
 # %% ../../nbs/8_viewing/08_stage.ipynb #112f327f
 class Stage:
-    """Shows `scene` under the node /world, starting at `state`. The point `goal` is kept in view too."""
+    """Shows `scene` under the node /world, starting at `state`. The `goal` is kept in view too."""
 
-    def __init__(self, server: "viser.ViserServer", scene: Scene, state: Tensor, goal: np.ndarray | None) -> None:
+    def __init__(self, server: "viser.ViserServer", scene: Scene, state: Tensor, goal: Goal | None) -> None:
         self.page, self.scene, self.goal = server.scene, scene, goal
         self.follows, self.shift, self._start = scene.travels and goal is None, np.zeros(3), scene.points(state)
-        points = np.vstack([scene.outline(state), *([] if goal is None else [goal])])
+        points = np.vstack([scene.outline(state), self._goal_outline(0.0)])
         self.size = (size_of(points) or 1.0) if isinstance(scene, Bodies) else max(size_of(points), 1.0)
         self.camera = Camera(server, self._in_view(state), scene.view, self.size)
         self.page.configure_environment_map(None)  # it takes seconds to prepare where there is no graphics card
@@ -123,14 +125,17 @@ class Stage:
         self.point = self.page.add_icosphere("/world/point", 0.012 * self.size, color=(20, 20, 20), subdivisions=2)
         self.show(state)
 
+    def _goal_outline(self, least_radius: float) -> np.ndarray:
+        if self.goal is None or not np.isfinite(place := self.goal.read()[:3]).all():
+            return np.zeros((0, 3))
+        return place + max(self.goal.radius, least_radius) * _DIRECTIONS
+
     def _in_view(self, state: Tensor) -> np.ndarray:
         """What the camera must see: the robot with room to stray if it is followed, and the goal with its handles."""
         points, room = self.scene.outline(state), 0.15 * self.size
         if self.follows:
-            points = np.vstack([points + step for step in room * np.vstack([np.eye(3), -np.eye(3)])])
-        if self.goal is not None:
-            points = np.vstack([points, self.goal + room * np.eye(3), self.goal - room / 2 * np.eye(3)])
-        return points - self.shift
+            points = np.vstack([points + step for step in room * _DIRECTIONS])
+        return np.vstack([points, self._goal_outline(room)]) - self.shift
 
     def _add_floor(self) -> None:
         self._gap, self._planes = 2.0 ** round(np.log2(self.size / 8)), []
@@ -155,6 +160,8 @@ class Stage:
         for number in np.flatnonzero((poses != self._poses).any(1)):
             self.solids[number].position, self.solids[number].wxyz = poses[number, :3], poses[number, 3:]
         self._poses, self.point.position = poses, point
+        if len(bones := self.scene.bones(state)):
+            self.page.add_line_segments("/world/bones", bones, (30, 30, 30), thickness=5.0, thickness_units="screen")
         if self.follows:
             travelled, slack = point - self._start, self.size * np.array([0.08, 0.08, 0.25])
             self.shift = self.shift.clip(travelled - slack, travelled + slack)

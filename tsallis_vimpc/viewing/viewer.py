@@ -64,7 +64,7 @@ class Viewer:
         target = goal_of(scene, mpc.system, goal)
         self.server, self._closed, self._in_use = serve(host, port), False, threading.RLock()
         try:
-            self._stage = Stage(self.server, scene, self.plant.initial_state, target.read()[:3] if target else None)
+            self._stage = Stage(self.server, scene, self.plant.initial_state, target)
             self._goal = GoalHandle(self._stage, target) if target else None
             self._panel = Panel(self.server.gui, mpc, self._stage)
         except BaseException:
@@ -72,7 +72,7 @@ class Viewer:
             raise
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server.get_port()}"
         self._noise, self._draws, self._step_times = np.random.default_rng(mpc.seed), 0, deque[float](maxlen=50)
-        self._poses, self._plans = _Throttle(rate=30, share=0.1), _Throttle(rate=15, share=0.1)
+        self._poses, self._plans = _Throttle(rate=30, share=0.2), _Throttle(rate=15, share=0.1)
         self.state, self.steps, self._waiting = self.plant.initial_state, 0, [self.plant.resting_control] * mpc.delay
 
     @property

@@ -172,7 +172,7 @@ def _task_controller(args: Namespace, settings: Settings) -> Iterator[VIMPC]:
     if args.policy is not None:
         raise ValueError("A task has its own policy. To try another, call view(task.controller(policy=...)) in Python.")
     changes = {name: getattr(settings, name) for name in ("samples", "horizon", "iterations") if getattr(args, name)}
-    task = TASKS[args.system](args.model)  # type: ignore[call-arg]  # a task builds its own cost
+    task = TASKS[args.system](args.model)
     mpc = task.controller(seed=settings.seed, **changes)
     kind = {"tsallis": Tsallis, "mppi": MPPI, "cem": CEM, "mppi_ess": AdaptiveMPPI}.get(args.weighting)
     if kind is not None and not isinstance(mpc.weighting, kind):
