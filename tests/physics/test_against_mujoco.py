@@ -78,10 +78,11 @@ def test_the_plant_stays_mujoco_and_the_samples_stay_the_same():
     exact = Ant()
     fast, control = exact.compile(), torch.full((8,), 0.3)
     assert torch.equal(fast.step(exact.initial_state, control), exact.step(exact.initial_state, control))
-    episode = run_episode(VIMPC(fast, samples=32, horizon=5), steps=4)
-    replayed = run_episode(VIMPC(fast, samples=32, horizon=5), steps=4, plant=exact)
+    options = {"policy": Gaussian(), "check_plan": False, "samples": 32, "horizon": 5}  # no rollouts but the samples'
+    episode = run_episode(VIMPC(fast, **options), steps=4)
+    replayed = run_episode(VIMPC(fast, **options), steps=4, plant=exact)
     assert torch.equal(episode.states, replayed.states) and fast.rollouts == 2 * 4 * 32
-    commands = [VIMPC(each, samples=32, horizon=5).command(exact.initial_state) for each in (fast, exact)]
+    commands = [VIMPC(each, **options).command(exact.initial_state) for each in (fast, exact)]
     torch.testing.assert_close(*commands, atol=1e-3, rtol=0)
 
 
@@ -226,7 +227,7 @@ def test_a_native_command_counts_its_troubles_without_the_padding(robots):
     state = fast.initial_state.expand(robots, -1) if robots else fast.initial_state
     options = {"policy": Gaussian(3000.0), "samples": 75, "horizon": 4, "iterations": 2, "environments": robots}
     with pytest.warns(SolverWarning, match="slots=7"), pytest.warns(DivergenceWarning):
-        rollouts, diverged, crowded, _ = native_and_python(fast, state, **options)[-1]
+        rollouts, diverged, crowded, _ = native_and_python(fast, state, check_plan=False, **options)[-1]
     assert rollouts == 150 * (robots or 1) == diverged + crowded and diverged > 0 and crowded > 0
 
 
