@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from tsallis_vimpc import VIMPC, Gaussian, MuJoCoSystem, TorchSystem, run_episode
+from tsallis_vimpc.control.disturbance import solve_positive_definite
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -131,3 +132,22 @@ def test_the_estimate_follows_changes_of_a_running_controller_and_commands_betwe
     mpc.disturbance_gain = 0
     assert drift(2) > 0 and mpc.disturbance == 0
     mpc.reset()
+
+
+@pytest.mark.filterwarnings("error")  # a command that leaves native code warns
+def test_the_estimate_for_many_coupled_controls_is_made_natively():
+    generator = torch.Generator().manual_seed(0)
+    mixing = torch.eye(12) + 0.2 * torch.randn(12, 12, generator=generator)
+    load = 0.1 * torch.randn(12, generator=generator)
+    system = TorchSystem(lambda x, u: x + 0.1 * u @ mixing, lambda x, u: x.square().sum(1), 12, 12, None, -5, 5)
+    mpc, state = VIMPC(system.compile(), horizon=5, disturbance_gain=0.2), torch.zeros(12)
+    for _ in range(150):
+        state = system.step(state, mpc.command(state)) + load
+    torch.testing.assert_close(mpc.disturbance, load, atol=1e-4, rtol=0)
+    assert state.abs().max() < 0.01
+
+
+def test_the_elimination_agrees_with_lapack():
+    factor = torch.randn(29, 40, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    matrix, vector = factor @ factor.T, factor[:, 0]
+    torch.testing.assert_close(solve_positive_definite(matrix, vector), torch.linalg.solve(matrix, vector))
