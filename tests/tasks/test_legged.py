@@ -156,3 +156,10 @@ ARM = '<mujoco><worldbody><body><joint/><geom size="1"/></body></worldbody></muj
 def test_bad_input_is_refused_with_its_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_gait_keeps_its_time_after_a_month():
+    task, month = Trot(), 30 * 24 * 3600 * 50  # a whole number of strides
+    system, controls = task.for_planning().compile(), task.resting_control.expand(1, 20, -1)
+    first, later = (system.rollout_costs(task.initial_state, controls, time=time) for time in (3, month + 3))
+    torch.testing.assert_close(later, first, rtol=1e-3, atol=0)

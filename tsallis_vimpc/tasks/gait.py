@@ -9,9 +9,12 @@ from torch import Tensor
 
 # %% ../../nbs/4_systems/tasks/02_gait.ipynb #7e9eb673
 def gait_phase(seconds: Tensor, frequency: float | Tensor, offsets: Tensor) -> Tensor:
-    """The phases `[B, feet]` at `seconds[B]`, for `frequency` strides a second and `offsets[feet]` in strides."""
+    """The phases `[B, feet]` at `seconds[B]`, for `frequency` strides a second and `offsets[feet]` in strides.
+
+    Give the time in float64, since a float32 clock grows coarse within a day. The phases have the type of `offsets`.
+    """
     strides = seconds[..., None] * frequency + offsets
-    return strides - strides.floor()
+    return (strides - strides.floor()).to(offsets.dtype)
 
 
 def swing_height(phase: Tensor, duty_factor: float | Tensor = 0.5) -> Tensor:

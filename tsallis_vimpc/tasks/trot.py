@@ -66,6 +66,9 @@ class Trot(LeggedTask):
         forward, left = (self.stance - self.stance.mean(0)).T
         self.phase_offsets = 0.5 * (forward * left < 0)
 
+    def phase(self, t: Tensor) -> Tensor:
+        return gait_phase(t.double() * self.dt, self.frequency, self.phase_offsets)
+
     def velocity_error(self, x: Tensor, u: Tensor, t: Tensor) -> Tensor:
         return (in_heading_frame(x[:, 3:7], x[:, self.linear]) - self.velocity).square().sum(1)
 
@@ -73,11 +76,11 @@ class Trot(LeggedTask):
         return (x[:, self.angular][:, 2] - self.turn_rate) ** 2
 
     def lift_error(self, x: Tensor, u: Tensor, t: Tensor) -> Tensor:
-        wanted = self.step_height * swing_height(gait_phase(t * self.dt, self.frequency, self.phase_offsets))
+        wanted = self.step_height * swing_height(self.phase(t))
         return (self.foot_positions(x)[..., 2] - self.foot_height - wanted).square().sum(1)
 
     def placement_error(self, x: Tensor, u: Tensor, t: Tensor) -> Tensor:
-        phase = gait_phase(t * self.dt, self.frequency, self.phase_offsets)
+        phase = self.phase(t)
         seconds_ahead = ((phase - 0.5).abs() - 0.25) / self.frequency
         hip_velocity = self.velocity + self.turn_rate * torch.stack([-self.stance[:, 1], self.stance[:, 0]], 1)
         places = in_heading_frame(x[:, None, 3:7], self.foot_positions(x) - x[:, None, :3])
