@@ -98,7 +98,8 @@ def test_a_choice_reaches_the_workers_and_never_passes_for_the_papers(tmp_path, 
     flags = ["--choice", "goal=[0.4, 0, 0.3]", "--choice", "noise_std=2", "--seed", 7, "--workers", 2]
     with changed_choices({"franka.goal": [0.4, 0, 0.3]}):
         system = Franka(noise_std=2.0).compile()
-    parts, sizes = (Tsallis(1.9894554, 0.167412), Gaussian(0.79025)), {"samples": 32, "horizon": 4, "warmup": 1}
+    parts = Tsallis(1.9894554, 0.167412), Gaussian(0.79025, last_step="repeat")
+    sizes = {"samples": 32, "horizon": 4, "warmup": 1, "check_plan": False}
     costs = [run_episode(VIMPC(system, *parts, **sizes, seed=seed), 3, seed=seed).cost for seed in (7, 8)]
     assert run(capsys, "--out", tmp_path, *flags)["costs"] == costs
 
@@ -130,11 +131,12 @@ def test_a_trial_leaves_the_thread_count_alone_and_ignores_it():
         torch.set_num_threads(before)
 
 
-def test_one_trial_of_every_cell_runs_before_the_second_of_any(tmp_path, monkeypatch):
+def test_the_cells_take_turns(tmp_path, monkeypatch):
     order, other = [], replace(SPEC, steps=2)
+    monkeypatch.setattr("tsallis_vimpc.experiments.runner.TURN", 2)
     monkeypatch.setattr(Store, "save", lambda self, trial: order.append((trial.spec, trial.seed)))
-    fill(Store(tmp_path), {SPEC: range(3), other: range(2)})
-    assert order == [(SPEC, 0), (other, 0), (SPEC, 1), (other, 1), (SPEC, 2)]
+    fill(Store(tmp_path), {SPEC: range(5), other: range(3)})
+    assert order == [(SPEC, 0), (SPEC, 1), (other, 0), (other, 1), (SPEC, 2), (SPEC, 3), (other, 2), (SPEC, 4)]
 
 
 def edited(**changes):
@@ -336,8 +338,8 @@ def test_run_prints_what_a_script_with_the_public_interface_gets(tmp_path, capsy
     from tsallis_vimpc.systems import Franka
 
     printed = run(capsys, "--weighting", "cem", "--policy", "stein", "--trials", 3, "--out", tmp_path)
-    sizes = {"samples": 32, "horizon": 4, "iterations": 1, "warmup": 1}
-    policy = Stein(0.71997, particles=8, bandwidth=11.1881, **specs.choices("stein"))
+    sizes = {"samples": 32, "horizon": 4, "iterations": 1, "warmup": 1, "check_plan": False}
+    policy = Stein(0.71997, particles=8, bandwidth=11.1881, last_step="repeat", **specs.choices("stein"))
     system = Franka().compile()
     costs = [run_episode(VIMPC(system, CEM(0.228733), policy, **sizes, seed=i), 3, seed=i).cost for i in range(3)]
     assert printed["costs"] == costs and printed["crashes"] == 0
