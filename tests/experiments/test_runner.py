@@ -339,7 +339,7 @@ def test_run_prints_what_a_script_with_the_public_interface_gets(tmp_path, capsy
 
     printed = run(capsys, "--weighting", "cem", "--policy", "stein", "--trials", 3, "--out", tmp_path)
     sizes = {"samples": 32, "horizon": 4, "iterations": 1, "warmup": 1, "check_plan": False}
-    policy = Stein(0.71997, particles=8, bandwidth=11.1881, last_step="repeat", **specs.choices("stein"))
+    policy = Stein(0.71997, particles=8, bandwidth=11.1881, **specs.choices("stein"))
     system = Franka().compile()
     costs = [run_episode(VIMPC(system, CEM(0.228733), policy, **sizes, seed=i), 3, seed=i).cost for i in range(3)]
     assert printed["costs"] == costs and printed["crashes"] == 0
