@@ -11,6 +11,7 @@ reproduce: .venv/has-paper  # the paper's tables and figures, in data/results an
 	$(BIN)/tsallis-vimpc reproduce --profile $(PROFILE) --out "$(OUT)" $(ARGS)
 
 test: lint  # the tests, the export check and every notebook
+	$(BIN)/python -m compileall -q tsallis_vimpc  # hundreds of processes import it, and Python may be set to keep no bytecode
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 lint: .venv/has-dev

@@ -20,12 +20,14 @@ NOTEBOOKS = sorted(path for path in ROOT.glob("nbs/**/*.ipynb") if ".ipynb_check
 LESSONS = [path for path in NOTEBOOKS if path.parent.name != "6_results"]
 LESSON = ROOT / "nbs/7_guides/00_lesson.ipynb"
 WITHOUT_A_KERNEL = (
+    "1_theory",
     "2_control",
     "3_engines",
     "4_systems",
     "5_experiments",
     "8_viewing",
     "9_internals",
+    "released",
 )  # which saves a few seconds for each
 
 

@@ -3,17 +3,20 @@
 A Jupyter kernel would spend longer on those imports than most notebooks spend on their cells.
 """
 
+import gc
 import multiprocessing
 import os
 import sys
 
 LIBRARIES = ["torch", "seaborn", "sympy", "scipy.stats", "IPython.core.interactiveshell", "matplotlib_inline"]
+LIBRARIES += ["tsallis_vimpc"]
 
 
 def _execute(folder, sources):
     import matplotlib.pyplot as plt
     from IPython.core.interactiveshell import InteractiveShell
 
+    gc.freeze()  # or each collection would walk through all the libraries, and copy their pages
     os.chdir(folder)
     plt.switch_backend("agg")
     shell = InteractiveShell.instance(colors="nocolor")
