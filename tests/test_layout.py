@@ -23,7 +23,8 @@ LAYERS = [
     ["compiler"],
     ["physics", "native"],
     ["engines"],
-    ["systems", "tasks", "compat"],
+    ["systems", "compat"],
+    ["tasks"],
     ["viewing"],
     ["experiments"],
 ]
@@ -52,6 +53,11 @@ assert isinstance(tsallis_vimpc.Stein(), PolicySettings) and Spaces(2, 1).state_
     assert pickle.loads(b"ctsallis_vimpc.control.stein\nStein\n.") is tsallis_vimpc.Stein
     with pytest.raises(ImportError):
         from tsallis_vimpc.control import stien  # noqa: F401
+
+
+def test_the_package_and_its_command_line_import_nothing_slow():
+    script = "import sys, tsallis_vimpc.experiments.cli; assert not {'roma', 'torch._dynamo'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def imported_by(path):

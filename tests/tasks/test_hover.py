@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from tsallis_vimpc import run_episode
+from tsallis_vimpc.systems.task import load_scene
 from tsallis_vimpc.tasks.hover import Hover, hover_thrust
-from tsallis_vimpc.tasks.task import load_scene
 
 
 def quadrotor(**each_rotor):

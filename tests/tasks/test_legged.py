@@ -9,8 +9,8 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from tsallis_vimpc import run_episode
+from tsallis_vimpc.systems.task import load_scene
 from tsallis_vimpc.tasks.balance import Balance, moves_a_foot
-from tsallis_vimpc.tasks.task import load_scene
 from tsallis_vimpc.tasks.trot import PeriodicGaussian, Trot
 
 FEET = ["front_left_foot", "front_right_foot", "rear_left_foot", "rear_right_foot"]

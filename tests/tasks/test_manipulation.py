@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import torch
 
+from tsallis_vimpc.systems.task import load_scene
 from tsallis_vimpc.tasks.cube_turn import CubeTurn
 from tsallis_vimpc.tasks.pick_up import PickUp
 from tsallis_vimpc.tasks.push_t import PushT
-from tsallis_vimpc.tasks.task import load_scene
 
 GOALS = [(PushT, "goal", [0.05, -0.1]), (CubeTurn, "goal_orientation", [0, 1, 0, 0]), (PickUp, "goal", [0.3, 0.1, 0.2])]
 

@@ -8,6 +8,7 @@ __all__ = ['TASKS', 'Trot', 'Balance', 'PushT', 'CubeTurn', 'PickUp', 'Hover', '
 # %% ../../nbs/4_systems/tasks/99_tasks.ipynb #cd6e3c36
 from collections.abc import Callable
 
+from ..systems.task import TASK_NAMES, SceneSource, Task
 from .balance import Balance
 from .cube_turn import CubeTurn
 from .gait import gait_phase, swing_height
@@ -25,17 +26,10 @@ from tsallis_vimpc.tasks.rotations import (
     tilt,
     wrapped,
 )
-from .task import SceneSource, Task
 from .trot import Trot
 
-TASKS: dict[str, Callable[[SceneSource], Task]] = {
-    "trot": Trot,
-    "balance": Balance,
-    "push_t": PushT,
-    "cube_turn": CubeTurn,
-    "pick_up": PickUp,
-    "hover": Hover,
-}
+_CLASSES: list[Callable[[SceneSource], Task]] = [Trot, Balance, PushT, CubeTurn, PickUp, Hover]
+TASKS = dict(zip(TASK_NAMES, _CLASSES, strict=True))
 _all_ = [
     "Trot", "Balance", "PushT", "CubeTurn", "PickUp", "Hover",
     "Task", "gait_phase", "swing_height", "angle_between", "compose", "from_rotation_vector", "heading",

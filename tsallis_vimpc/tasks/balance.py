@@ -15,8 +15,8 @@ from ..control.cost import Cost
 from ..control.policies.gaussian import Gaussian
 from ..control.policies.smoothing import SplineNoise
 from ..engines.mujoco.models import MjModel
+from ..systems.task import SceneSource, load_scene
 from .legs import LeggedTask, Legs, in_heading_frame
-from .task import SceneSource, load_scene
 
 # %% ../../nbs/4_systems/tasks/11_balance.ipynb #1140366b
 def moves_a_foot(model: MjModel, foot_geoms: Sequence[int]) -> np.ndarray:

@@ -16,9 +16,9 @@ from ..control.policies.gaussian import Gaussian
 from ..control.policies.smoothing import SplineNoise
 from ..control.weightings import Tsallis
 from ..engines.mujoco.models import load_model
+from ..systems.task import SceneSource, load_scene
 from .manipulation import Manipulation, add_frame_sensor, find_object, require_servos, smooth_norm
 from .rotations import angle_between, compose, from_rotation_vector
-from .task import SceneSource, load_scene
 
 # %% ../../nbs/4_systems/tasks/14_cube_turn.ipynb #8d9813da
 class CubeTurn(Manipulation):

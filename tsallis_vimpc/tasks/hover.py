@@ -16,9 +16,9 @@ from ..control.cost import Cost
 from ..control.policies.gaussian import Gaussian
 from ..control.policies.smoothing import CosineNoise
 from ..engines.mujoco.models import MjModel, control_ranges, load_model, names, start_of
+from ..systems.task import SceneSource, Task, load_scene
 from .legs import name_trunk
 from .rotations import heading, tilt, wrapped
-from .task import SceneSource, Task, load_scene
 
 # %% ../../nbs/4_systems/tasks/12_hover.ipynb #a749acce
 def rotor_response(model: MjModel) -> tuple[np.ndarray, np.ndarray]:

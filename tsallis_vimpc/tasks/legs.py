@@ -16,8 +16,8 @@ from ..control.checks import one_of, require
 from ..control.cost import Cost
 from ..engines.mujoco.actuators import add_servos
 from ..engines.mujoco.models import MjModel, MjSpec, names, start_of, state_of
+from ..systems.task import Task
 from .rotations import heading
-from .task import Task
 
 # %% ../../nbs/4_systems/tasks/09_legs.ipynb #e150ed9e
 def name_trunk(spec: MjSpec) -> str:

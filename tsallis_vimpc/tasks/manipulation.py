@@ -16,7 +16,7 @@ from ..control.checks import ArrayLike, as_tensor, one_of, require
 from ..control.cost import Cost
 from ..control.settings import Fixed
 from ..engines.mujoco.models import MjModel, MjSpec, load_model, names, start_of
-from .task import Task
+from ..systems.task import Task
 
 # %% ../../nbs/4_systems/tasks/09_manipulation.ipynb #bb5cb54c
 def driven_bodies(model: MjModel) -> list[int]:

@@ -14,6 +14,7 @@ from ..control.cost import Cost
 from ..control.policies.gaussian import Gaussian
 from ..control.policies.smoothing import SplineNoise
 from ..engines.mujoco.models import load_model, names
+from ..systems.task import SceneSource, load_scene
 from tsallis_vimpc.tasks.manipulation import (
     Manipulation,
     add_frame_sensor,
@@ -22,7 +23,6 @@ from tsallis_vimpc.tasks.manipulation import (
     require_servos,
     smooth_norm,
 )
-from .task import SceneSource, load_scene
 
 # %% ../../nbs/4_systems/tasks/15_pick_up.ipynb #8858729f
 class PickUp(Manipulation):

@@ -16,6 +16,7 @@ from ..control.policies.gaussian import Gaussian
 from ..control.policies.smoothing import SplineNoise
 from ..control.weightings import Tsallis
 from ..engines.mujoco.models import load_model
+from ..systems.task import SceneSource, load_scene
 from tsallis_vimpc.tasks.manipulation import (
     Manipulation,
     add_frame_sensor,
@@ -25,7 +26,6 @@ from tsallis_vimpc.tasks.manipulation import (
     smooth_norm,
 )
 from .rotations import from_rotation_vector, heading, wrapped
-from .task import SceneSource, load_scene
 
 # %% ../../nbs/4_systems/tasks/13_push_t.ipynb #92567969
 class PushT(Manipulation):

@@ -15,9 +15,9 @@ from ..control.cost import Cost
 from ..control.policies.gaussian import Gaussian
 from ..control.policies.smoothing import SplineNoise
 from ..control.settings import whole
+from ..systems.task import SceneSource, load_scene
 from .gait import gait_phase, swing_height
 from .legs import LeggedTask, Legs, in_heading_frame
-from .task import SceneSource, load_scene
 
 # %% ../../nbs/4_systems/tasks/10_trot.ipynb #6feeeaa3
 class PeriodicGaussian(Gaussian):

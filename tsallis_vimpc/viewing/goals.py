@@ -14,7 +14,7 @@ from ..control.system import System
 from ..engines.mujoco.models import MjModel, names
 from ..engines.mujoco.system import MuJoCoSystem
 from ..systems.drawing import camera_axes
-from ..tasks.task import Task
+from ..systems.task import Task
 from .scene import GOAL_COMMANDS, Bodies, Scene
 
 _UNTURNED = (1.0, 0.0, 0.0, 0.0)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..tasks.task import Task
+from ..systems.task import Task
 from .goals import Goal
 from .scene import GOAL, Bodies
 from .sliders import Slider, range_around

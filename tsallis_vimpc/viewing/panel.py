@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from ..control.controller import VIMPC
 from ..control.cost import Cost
 from ..control.system import System
-from ..tasks.task import Task
+from ..systems.task import Task
 from .handles import Pusher
 from .page import legend
 from .scene import Bodies

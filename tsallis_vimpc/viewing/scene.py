@@ -19,7 +19,7 @@ from ..control.system import System
 from ..engines.mujoco.models import MjModel
 from ..engines.mujoco.system import MuJoCoSystem
 from ..systems.navigation import Navigation
-from ..tasks.task import Task
+from ..systems.task import Task
 from .meshes import Solid, kind_of, solid_of, texture_period
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from ..control.checks import require
 from ..control.cost import Cost
 from ..control.system import System
 from ..engines.compilable import Compilable
-from ..tasks.task import Task
+from ..systems.task import Task
 from .sliders import Slider, range_around
 
 if TYPE_CHECKING:

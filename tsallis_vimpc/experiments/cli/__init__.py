@@ -28,7 +28,7 @@ from ..published import POLICIES, SYSTEMS, WEIGHTINGS
 from ..settings import ENGINES, KEYS
 from ..specs import ADDED
 from ..study import EXPERIMENTS
-from ...tasks import TASKS
+from ...systems.task import TASK_NAMES
 
 # %% ../../../nbs/5_experiments/cli/01_cli.ipynb #94f255db
 def _choice(what: str, options: Sequence[str], purpose: str = "") -> dict[str, Any]:
@@ -198,7 +198,7 @@ def make_parser() -> ArgumentParser:
 
     run, weightings = command("run", run_command), (*WEIGHTINGS, *ADDED)
     view = command("view", view_command)
-    for sub, systems, own in ((run, SYSTEMS, ""), (view, (*SYSTEMS, *TASKS), ", or a task's own")):
+    for sub, systems, own in ((run, SYSTEMS, ""), (view, (*SYSTEMS, *TASK_NAMES), ", or a task's own")):
         sub.add_argument("system", **_choice("system", systems))
         sub.add_argument(
             "--weighting", default="tsallis", **_choice("weighting", weightings, f" (default: tsallis{own})")

@@ -30,7 +30,7 @@ from ..store import log
 from ..study import EXPERIMENTS, SEARCHED, Cell, Study
 from ..tuning import Search, score, tune
 from ...systems.choices import checked_choices
-from ...tasks import TASKS
+from ...systems.task import TASK_NAMES
 from ...viewing.viewer import view
 
 # %% ../../../nbs/5_experiments/cli/02_commands.ipynb #f99b71d3
@@ -159,7 +159,7 @@ def run_command(args: Namespace) -> int:
 @contextmanager
 def _paper_controller(args: Namespace, settings: Settings) -> Iterator[VIMPC]:
     if args.model is not None:
-        raise ValueError(f"--model is for the tasks ({', '.join(TASKS)}). {args.system} has a model of its own.")
+        raise ValueError(f"--model is for the tasks ({', '.join(TASK_NAMES)}). {args.system} has a model of its own.")
     spec = make_spec(args.system, args.policy or "gaussian", args.weighting or "tsallis", settings)
     with spec.with_hyperparameters(dict(args.param or [])).controller(settings.seed) as mpc:
         if isinstance(mpc.system, TorchSystem | MuJoCoSystem) and not mpc.system.compiled:
@@ -172,6 +172,8 @@ def _task_controller(args: Namespace, settings: Settings) -> Iterator[VIMPC]:
     if args.policy is not None:
         raise ValueError("A task has its own policy. To try another, call view(task.controller(policy=...)) in Python.")
     changes = {name: getattr(settings, name) for name in ("samples", "horizon", "iterations") if getattr(args, name)}
+    from tsallis_vimpc.tasks import TASKS  # It is slow to import.
+
     task = TASKS[args.system](args.model)
     mpc = task.controller(seed=settings.seed, **changes)
     kind = {"tsallis": Tsallis, "mppi": MPPI, "cem": CEM, "mppi_ess": AdaptiveMPPI}.get(args.weighting)
@@ -187,7 +189,7 @@ def view_command(args: Namespace) -> int:
     """Serve the live view of a task, or of one cell of the paper."""
     require("viser", "view")
     settings = settings_of(args)
-    with (_task_controller if args.system in TASKS else _paper_controller)(args, settings) as mpc:
+    with (_task_controller if args.system in TASK_NAMES else _paper_controller)(args, settings) as mpc:
         view(mpc, host=args.host, port=args.port, steps=settings.steps)
     return 0
 
