@@ -83,9 +83,11 @@ def run_of_commands(mpc, state, plan) -> tuple[float, VIMPC]:
     mpc.reset()
     mpc.plan = plan
     mpc.command(state)
+    before = mpc._done  # A copy would repeat the command too, but its first command also builds a workspace.
     while sum(times) < 0.4 + settling:
-        times.append(timed(functools.partial((after := copy.copy(mpc)).command, state)))
-    return np.median(np.array(times)[np.cumsum(times) > settling]), after
+        mpc._done = before
+        times.append(timed(functools.partial(mpc.command, state)))
+    return np.median(np.array(times)[np.cumsum(times) > settling]), mpc
 
 
 def speed(task, met) -> tuple[dict, float]:
