@@ -23,7 +23,6 @@ from .cost import Weights
 from .disturbance import Observer
 from .environments import apart, for_each, robot_seed, run_command, stacked, together
 from .export import ExportedLibrary, ExportError, ExportRequest, c_name
-from .policies.gaussian import Gaussian
 from .policies.policy import Policy
 from .precision import CHECK_EVERY, warn_if_coarse
 from .risk import Risk
@@ -33,7 +32,7 @@ from tsallis_vimpc.control.settings import (
 )
 from .system import System
 from .update import Batch, Diagnostics, count_repeats
-from .weightings import RolloutsFailed, Tsallis
+from .weightings import RolloutsFailed
 
 # %% ../../nbs/2_control/09_controller.ipynb #f62e501b
 def _report_failure(updates: list[Diagnostics], system: System) -> None:
