@@ -12,6 +12,7 @@ import torch
 from small_scenes import HAND, SLED, WALKER, Sled, idle, puck
 
 from tsallis_vimpc import CEM, MPPI, VIMPC, AdaptiveMPPI, Cost, MuJoCoSystem, TorchSystem, Tsallis, Viewer, run_episode
+from tsallis_vimpc.experiments import cli
 from tsallis_vimpc.experiments.cli import commands, main
 from tsallis_vimpc.systems import PlanarNavigation
 from tsallis_vimpc.tasks import TASKS
@@ -258,10 +259,16 @@ def test_the_command_shows_the_running_weighting_with_its_own_settings(port, mon
     assert main(["view", "planar", "--weighting", "mppi", "--samples", "16"]) == 0 and halved == [True]
 
 
+def offer_the_sled(monkeypatch):
+    monkeypatch.setitem(TASKS, "sled", Sled)
+    for module in (cli, commands):
+        monkeypatch.setattr(module, "TASK_NAMES", tuple(TASKS))
+
+
 def test_the_command_takes_a_task_its_model_and_its_settings(monkeypatch, tmp_path):
     (path := tmp_path / "heavy.xml").write_text(SLED.replace('mass="2"', 'mass="7"'))
     viewed = []
-    monkeypatch.setitem(TASKS, "sled", Sled)
+    offer_the_sled(monkeypatch)
     monkeypatch.setattr(commands, "view", lambda mpc, **_: viewed.append(mpc))
     options = ["--samples", "12", "--seed", "4", "--weighting", "cem", "--param", "smoothing=0.5", "--param", "std=2"]
     assert main(["view", "sled"]) == main(["view", "sled", "--model", str(path), *options]) == 0
@@ -283,5 +290,5 @@ def test_the_command_takes_a_task_its_model_and_its_settings(monkeypatch, tmp_pa
     ],
 )
 def test_the_command_names_what_it_cannot_do(arguments, message, monkeypatch, capsys):
-    monkeypatch.setitem(TASKS, "sled", Sled)
+    offer_the_sled(monkeypatch)
     assert main(["view", *arguments.split()]) == 2 and message in capsys.readouterr().err
