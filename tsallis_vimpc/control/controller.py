@@ -313,5 +313,5 @@ class VIMPC(ControllerSettings):
             starts = algorithm.observer.extended(starts, known["state_offset"][..., None, :])
             controls = controls + known["control_offset"][..., None, None, :]
         starts = starts.expand(*controls.shape[:-2], -1).flatten(0, -2)
-        paths = algorithm.model.simulate(starts, controls.flatten(0, -3), None, self._done.log.step)[0]
+        paths = algorithm.model.simulate_states(starts, controls.flatten(0, -3), None, self._done.log.step)
         return paths[..., : self.system.state_dim].unflatten(0, controls.shape[:-2])
